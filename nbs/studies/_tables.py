@@ -1,0 +1,123 @@
+"""Result tables that fill row by row and resume where they stopped.
+
+A study is a set of named parts. Each part fills the table `results/<name>.tsv`:
+
+    def evidence(table: Table) -> None:
+        for seed in (1, 2):
+            table.fill(measure, {"model": "Q(2)", "seed": seed}, eta=2.5)
+
+    if __name__ == "__main__":
+        main({"primate_evidence": evidence}, __doc__)
+
+and its page shows `read("primate_evidence")`.
+"""
+
+import argparse
+import csv
+import json
+import os
+import platform
+import re
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import phylomix_nb
+
+RESULTS = Path(__file__).resolve().parent / "results"
+PROVENANCE = ["settings", "version", "hardware"]
+
+Row = Mapping[str, Any]
+
+
+class Unavailable(Exception):
+    """A part needs a program or a data set that this machine does not have."""
+
+
+def hardware() -> str:
+    """The processor, its widest vector instructions and the number of cores."""
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    name = re.search(r"model name\s*: (.+)", text)
+    vectors = [label for flag, label in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in text]
+    return ", ".join([name[1] if name else platform.machine(), *vectors[:1], f"{os.cpu_count()} cores"])
+
+
+def _text(value: Any) -> str:
+    return f"{value:.9g}" if isinstance(value, float) else str(value)
+
+
+class Table:
+    """One tab-separated file of measurements, each with its settings, package version and hardware."""
+
+    def __init__(self, name: str, folder: Path = RESULTS) -> None:
+        self.path = folder / f"{name}.tsv"
+        self._lock = threading.Lock()
+
+    def fill(self, measure: Callable[..., Row | Sequence[Row]], key: Row, **settings: Any) -> None:
+        """Store the row or rows of `measure(**key, **settings)`, unless they are already there.
+
+        `key` says which measurement this is, seed included, and becomes the first columns. Rows stored
+        under that key with other settings or by another version are replaced. Threads may share a table.
+        """
+        wanted = {name: _text(value) for name, value in key.items()}
+        stamp = {"settings": json.dumps(settings, sort_keys=True), "version": phylomix_nb.__version__}
+        if any((wanted | stamp).items() <= row.items() for row in self._load()):
+            return
+        result = measure(**key, **settings)
+        found = [result] if isinstance(result, Mapping) else result
+        stamp["hardware"] = hardware()
+        new = [wanted | {name: _text(value) for name, value in row.items()} | stamp for row in found]
+        with self._lock:
+            self._store([row for row in self._load() if not wanted.items() <= row.items()] + new)
+        print(self.path.stem, wanted, dict(found[0]) if len(found) == 1 else f"{len(found)} rows", flush=True)
+
+    def _load(self) -> list[dict[str, str]]:
+        if not self.path.exists():
+            return []
+        with self.path.open(encoding="utf-8", newline="") as file:
+            return list(csv.DictReader(file, delimiter="\t"))
+
+    def _store(self, rows: list[dict[str, str]]) -> None:
+        columns = [
+            *dict.fromkeys(name for row in rows for name in row if name not in PROVENANCE),
+            *PROVENANCE,
+        ]
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        draft = self.path.with_suffix(".part")
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.DictWriter(file, columns, delimiter="\t", lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+        draft.replace(self.path)
+
+
+def read(name: str, folder: Path = RESULTS) -> pd.DataFrame:
+    """A stored table, with its `PROVENANCE` columns last."""
+    return pd.read_csv(Table(name, folder).path, sep="\t", dtype={"version": str})
+
+
+def main(
+    parts: Mapping[str, Callable[[Table], None]], description: str | None, argv: Sequence[str] | None = None
+) -> None:
+    """The command line of a study: fill the tables named, or all of them."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all of\n" + "\n".join(parts))
+    parser.add_argument("--fresh", action="store_true", help="discard these parts' stored rows first")
+    parser.add_argument("--out", type=Path, default=RESULTS, help="folder of the tables")
+    args = parser.parse_args(argv)
+    if unknown := [name for name in args.parts if name not in parts]:
+        parser.error(f"no part named {unknown[0]}; choose from {', '.join(parts)}")
+    tables = {name: Table(name, args.out) for name in args.parts or parts}
+    if args.fresh:
+        # All at once, so that an interrupted run resumes without mixing old rows and new.
+        for table in tables.values():
+            table.path.unlink(missing_ok=True)
+    for name, table in tables.items():
+        try:
+            parts[name](table)
+        except Unavailable as reason:
+            print(f"{name}: skipped: {reason}", flush=True)
