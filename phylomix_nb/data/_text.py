@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['NEWICK_WORD', 'NEXUS_WORD', 'Source', 'excerpt', 'from_text', 'read_source', 'Word', 'Scanner', 'quote', 'loose']
 
-# %% ../../nbs/data/04_text.ipynb #bcd42370
+# %% ../../nbs/data/04_text.ipynb #195703fb
 import codecs
 import gzip
 import os
@@ -14,7 +14,7 @@ import unicodedata
 import warnings
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..core.errors import DataNotice, PhylomixError
 
@@ -76,7 +76,7 @@ def _guess_code_page(data: bytes) -> str:
     sample = b" ".join([line for line in data.splitlines() if not line.isascii()][:500])
     return max(["cp1252", "mac_roman", "cp850"], key=lambda page: _wordlike(sample.decode(page, "replace")))
 
-# %% ../../nbs/data/04_text.ipynb #049b272f
+# %% ../../nbs/data/04_text.ipynb #53fe0a36
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an Office document",
     b"\xd0\xcf\x11\xe0": "an Office document",
@@ -125,20 +125,22 @@ def from_text(text: str, name: str) -> Source:
     return Source(name, text)
 
 
-def read_source(path: str | os.PathLike[str], encoding: str | None = None) -> Source:
-    "The text of a file, gzipped or not."
-    given = os.fspath(path)
+def read_source(file: Any, encoding: str | None = None) -> Source:
+    "The text of a path or an open file, gzipped or not."
+    is_path = isinstance(file, str | os.PathLike)
+    given = os.fsdecode(file) if is_path else str(getattr(file, "name", "input"))
     blank = Source(given if given.isprintable() and 0 < len(given) < 500 else excerpt(given), "")
     try:
-        data = Path(os.path.expanduser(given)).read_bytes()
+        data = Path(os.path.expanduser(given)).read_bytes() if is_path else file.read()
+        if isinstance(data, bytes) and data.startswith(b"\x1f\x8b"):
+            data = gzip.decompress(data)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise blank.error("the gzip file is truncated or damaged") from None
+    except MemoryError:
+        raise blank.error("the file does not fit in memory") from None
     except (OSError, ValueError) as error:
         raise blank.error(f"cannot read the file: {getattr(error, 'strerror', None) or error}") from None
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error):
-            raise blank.error("the gzip file is truncated or damaged") from None
-    return from_text(_decode(data, blank.name, encoding), blank.name)
+    return from_text(data if isinstance(data, str) else _decode(data, blank.name, encoding), blank.name)
 
 # %% ../../nbs/data/04_text.ipynb #d97c6d7f
 _SPACE = re.compile(r"\s*")
