@@ -1,0 +1,162 @@
+"""Relabelling, modes and the verdict on convergence, on samples whose faults are known."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from made_up import draws_around, problem_of, scrambled
+
+from phylomix_nb.core.errors import PhylomixError
+from phylomix_nb.data.trees import random_topology
+from phylomix_nb.inference._relabelling import invariant_last
+from phylomix_nb.inference.diagnostics import assess
+from phylomix_nb.inference.draws import Draws, _concatenate
+
+
+def assert_same(a, b):
+    for name, value in vars(a).items():
+        np.testing.assert_array_equal(value, getattr(b, name), err_msg=name)
+
+
+def said(assessment, words):
+    return any(words in reason for reason in assessment.diagnostics.reasons)
+
+
+@pytest.mark.parametrize("name", ["Q(2)", "Q(3)+I", "Q+t(3)", "Q+t(2)+I", "r+t(4)", "Q+s(3)+I", "Q+t(6)"])
+@pytest.mark.parametrize("centre", [1, 2])
+def test_scrambled_labels_are_undone_in_every_parameter(name, centre):
+    problem = problem_of(name)
+    draws = draws_around(problem, centre, 0, n=40)
+    found = assess(problem, scrambled(draws, problem.model, 1)).draws
+    order = np.argsort(-draws.weights.mean(axis=(0, 1)))
+    np.testing.assert_array_equal(found.weights, draws.weights[..., order])
+    np.testing.assert_array_equal(found.rates, draws.rates[:, :, order])
+    np.testing.assert_array_equal(found.freqs, draws.freqs[:, :, order])
+    np.testing.assert_array_equal(
+        found.parameters(2, 7).component_lengths, draws.parameters(2, 7).component_lengths[order]
+    )
+    assert_same(assess(problem, found).draws, found)
+    assert (invariant_last(found, problem.model).length_set == problem.model.length_set).all()
+
+
+def test_components_of_equal_weight_are_told_apart():
+    problem = problem_of("Q(2)")
+    draws = draws_around(problem, 1, 0, n=100)
+    share = np.random.default_rng(0).normal(0.5, 0.03, size=(4, 100))
+    draws = replace(draws, weights=np.stack([share, 1 - share], axis=-1))
+    found = assess(problem, scrambled(draws, problem.model, 1)).draws
+    assert any(np.array_equal(found.freqs[:, :, 0], draws.freqs[:, :, c]) for c in (0, 1))
+
+
+@pytest.mark.parametrize("centre", range(4))
+def test_gamma_categories_stay_in_order_wherever_the_invariant_one_falls(centre):
+    problem = problem_of("gamma(4)+I")
+    found = assess(problem, draws_around(problem, centre, 0, n=20)).draws
+    scales = found.scales.mean(axis=(0, 1))
+    assert (np.diff(scales[scales > 0]) > 0).all()
+    assert (np.diff(found.weights.mean(axis=(0, 1))) <= 1e-12).all()
+    assert_same(assess(problem, found).draws, found)
+
+
+@pytest.mark.parametrize(
+    ("name", "substitution"),
+    [
+        ("homogeneous", "JC"),
+        ("homogeneous+I", "K80"),
+        ("gamma(4)", "HKY"),
+        ("Q(2)", "F81"),
+        ("Q+t(6)", "GTR"),
+    ],
+)
+def test_a_sound_sample_passes(name, substitution):
+    problem = problem_of(name, substitution)
+    found = assess(problem, draws_around(problem, 1, 5, n=600, phi=0.5))  # a true ESS of 800
+    assert found.diagnostics.converged, found.diagnostics
+    assert len(found.modes) == 1 and found.modes[0].share == 1
+
+
+@pytest.mark.parametrize("n", [1, 3, 8, 30])
+def test_a_starved_sample_fails(n):
+    problem = problem_of("Q(2)")
+    found = assess(problem, draws_around(problem, 1, 0, n=n))
+    assert not found.diagnostics.converged and said(found, "Run for longer")
+    assert "NOT converged" in repr(found) and "NOT converged" in found.diagnostics._repr_html_()
+
+
+def test_a_long_but_sluggish_sample_fails():
+    problem = problem_of("homogeneous")
+    assert said(assess(problem, draws_around(problem, 1, 0, n=1000, phi=0.95)), "too small")
+
+
+def test_runs_held_in_different_modes_fail():
+    problem = problem_of("Q(2)")
+    parts = [draws_around(problem, 1, 0, runs=3), draws_around(problem, 2, 1, runs=1)]
+    found = assess(problem, _concatenate(parts, 0))
+    assert [mode.run_shares for mode in found.modes] == [(1, 1, 1, 0), (0, 0, 0, 1)]
+    assert said(found, "different modes") and said(found, "classify some sites differently")
+    assert said(found, "run 4 at mean log-likelihood")
+
+
+def test_runs_that_move_between_modes_pass_and_report_their_shares():
+    problem, rng = problem_of("Q(3)"), np.random.default_rng(0)
+    major, minor = vars(draws_around(problem, 1, 0)), vars(draws_around(problem, 2, 1))
+    in_minor = rng.random((4, 500)) < 0.2
+    for name in set(major) - {"length_set"}:
+        major[name][in_minor] = minor[name][in_minor]
+    major["basin"] = np.where(in_minor, 2, rng.integers(2, size=(4, 500))) ^ np.arange(4)[:, None]
+    found = assess(problem, scrambled(Draws(**major), problem.model, 2))
+    assert found.diagnostics.converged, found.diagnostics
+    np.testing.assert_array_equal(found.mode, in_minor)
+    assert found.modes[1].share == in_minor.mean()
+
+
+def test_a_stuck_run_is_named():
+    problem = problem_of("homogeneous")
+    draws = draws_around(problem, 1, 0)
+    draws.rates[2] = draws.rates[2, 0]
+    assert said(assess(problem, draws), "stuck in run 3: r_AC")
+
+
+def test_runs_on_different_trees_fail_for_that_alone():
+    problem = problem_of("homogeneous")
+    draws = draws_around(problem, 1, 0)
+    draws.parents[0] = random_topology(9, np.random.default_rng(0))
+    (reason,) = assess(problem, draws).diagnostics.reasons
+    assert "tree is not settled" in reason
+
+
+def test_one_run_is_never_enough():
+    problem = problem_of("Q(2)")
+    (reason,) = assess(problem, draws_around(problem, 1, 0, runs=1, n=2000)).diagnostics.reasons
+    assert "single run" in reason
+
+
+def test_a_nan_is_reported():
+    problem = problem_of("Q(2)")
+    draws = draws_around(problem, 1, 0)
+    draws.log_likelihood[1, 5] = np.nan
+    assert said(assess(problem, draws), "log_likelihood is not a finite number in run 2")
+
+
+def test_a_sample_of_the_prior_can_be_assessed():
+    problem = problem_of("Q(2)")
+    draws = replace(draws_around(problem, 1, 0), log_likelihood=np.zeros((4, 500)))
+    assert assess(replace(problem, counts=0 * problem.counts), draws).diagnostics.converged
+
+
+def test_draws_of_another_model_are_refused():
+    with pytest.raises(PhylomixError, match="do not come from Q"):
+        assess(problem_of("Q(3)"), draws_around(problem_of("Q(2)"), 1, 0, n=10))
+
+
+def test_memory_does_not_grow_as_sites_times_draws():
+    problem = problem_of("Q(2)")
+    draws = draws_around(problem, 1, 0)
+    assess(problem, draws)
+    large = replace(problem, codes=np.tile(problem.codes, 300), counts=np.tile(problem.counts, 300))
+    tracemalloc.start()
+    assess(large, draws)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < large.n_patterns * 2000 / 10  # a tenth of a byte for each pattern and draw
