@@ -1,0 +1,104 @@
+"""Write the API reference from the package's source, with signatures spelled as they are there."""
+
+import ast
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import phylomix_nb
+
+PACKAGE = Path(phylomix_nb.__file__).parent
+PARTS = {
+    "data": "Alignments, trees and their readers",
+    "model": "Substitution models, likelihoods, priors and simulation",
+    "inference": "Moves, samplers, evidence and diagnostics",
+    "results": "Classification, prediction, trees, plots and files",
+    "workflow": "Whole analyses, the report and the command line",
+    "core": "Errors and warnings",
+}
+Definition = ast.FunctionDef | ast.ClassDef
+
+
+def public(body: list[ast.stmt]) -> list[Definition]:
+    return [node for node in body if isinstance(node, Definition) and not node.name.startswith("_")]
+
+
+def call(name: str, function: ast.FunctionDef) -> str:
+    """A signature without `self`, one parameter a line when it is long."""
+    text = re.sub(r"^(self|cls)\b(, )?", "", ast.unparse(function.args))
+    returns = (
+        f" -> {ast.unparse(function.returns)}" if function.returns and function.name != "__init__" else ""
+    )
+    if len(name + text + returns) > 90:
+        text = "\n    " + re.sub(r", (?=\*|\w+:)", ",\n    ", text) + ",\n"
+    return f"{name}({text}){returns}"
+
+
+def signature(name: str, node: Definition, source: list[str]) -> str:
+    if isinstance(node, ast.FunctionDef):
+        if any("property" in ast.unparse(decorator) for decorator in node.decorator_list):
+            return f"{name}: {ast.unparse(node.returns)}" if node.returns else name
+        return call(name, node)
+    for member in node.body:
+        if isinstance(member, ast.FunctionDef) and member.name == "__init__":
+            return call(name, member)
+    fields = [field for field in node.body if isinstance(field, ast.AnnAssign)]
+    lines = [line for field in fields for line in source[field.lineno - 1 : field.end_lineno]]
+    bases = f"({', '.join(map(ast.unparse, node.bases))})" if node.bases else ""
+    return "\n".join([f"class {name}{bases}" + ":" * bool(lines), *lines])
+
+
+def prose(docstring: str) -> str:
+    """A docstring as Markdown: indented lines keep their layout."""
+    return re.sub(r"(?m)(?:^ +\S.*\n?)+", lambda m: f"\n```\n{inspect.cleandoc(m[0])}\n```\n", docstring)
+
+
+def entries(name: str, node: Definition, source: list[str], level: int) -> Iterator[str]:
+    yield f"{'#' * level} `{name}` {{#{name.replace('.', '-')}}}"
+    yield f"```python\n{signature(name, node, source)}\n```"
+    yield prose(ast.get_docstring(node) or "")
+    if isinstance(node, ast.ClassDef):
+        for member in public(node.body):
+            yield from entries(f"{name}.{member.name}", member, source, level + 1)
+
+
+def module_section(path: Path) -> Iterator[str]:
+    text = path.read_text(encoding="utf-8")
+    module = ast.parse(text)
+    notebook = re.search(r"File to edit: .*nbs/(.*\.ipynb)", text)
+    if notebook and public(module.body):
+        yield f"## {path.parent.name}.{path.stem}"
+        yield f"{ast.get_docstring(module) or ''} [Read the chapter.](../{notebook[1]})"
+        for node in public(module.body):
+            yield from entries(node.name, node, text.splitlines(), 3)
+
+
+def overview() -> Iterator[str]:
+    yield "After `import phylomix_nb as pm`, these names are enough for most analyses."
+    rows = ["| name | what it is |", "| --- | --- |"]
+    for name in phylomix_nb.__all__:
+        value = getattr(phylomix_nb, name)
+        if inspect.ismodule(value):
+            part, anchor = value.__name__.split(".")[1], ""
+        elif callable(value):
+            part, anchor = value.__module__.split(".")[1], f"#{value.__name__}"
+        else:
+            continue
+        summary = (inspect.getdoc(value) or "").split("\n\n")[0].replace("\n", " ").replace("|", r"\|")
+        rows.append(f"| [`pm.{name}`]({part}.qmd{anchor}) | {summary} |")
+    yield "\n".join(rows)
+    yield "Every other public name is imported from its module, as in `phylomix_nb.model.substitution`."
+    yield "\n".join(f"- [`phylomix_nb.{part}`]({part}.qmd): {about}." for part, about in PARTS.items())
+
+
+def write_reference(folder: Path) -> None:
+    """One page for the top-level names, then one for each sub-package."""
+    pages = {"index": ("The main names", "What can be called, and with which arguments?", list(overview()))}
+    for part, about in PARTS.items():
+        modules = sorted((PACKAGE / part).glob("[!_]*.py"))
+        pages[part] = f"phylomix_nb.{part}", about, [text for m in modules for text in module_section(m)]
+    folder.mkdir()
+    for order, (stem, (title, about, blocks)) in enumerate(pages.items()):
+        front = f'---\ntitle: "{title}"\ndescription: "{about}"\norder: {order}\ntoc-depth: 3\n---'
+        (folder / f"{stem}.qmd").write_text("\n\n".join([front, *blocks]) + "\n", encoding="utf-8")

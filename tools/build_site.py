@@ -1,0 +1,87 @@
+"""Build the site into _site/ from _quarto.yml and the notebooks' saved outputs. No notebook is run.
+
+Quarto renders it when it is on PATH, and smalldocs otherwise.
+"""
+
+import ast
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import nbformat
+from api_reference import write_reference
+from nbformat.v4 import new_markdown_cell, new_raw_cell
+
+ROOT = Path(__file__).resolve().parents[1]
+NBS, PROC, SITE = ROOT / "nbs", ROOT / "_proc", ROOT / "_site"
+NBDEV_DIRECTIVE = re.compile(r"^# ?\| *([a-z_]+)(?: [\w. ]+)?$\n?", re.MULTILINE)
+TITLE = re.compile(r"\s*# (.+)\n*((?:>.*\n?)*)")
+
+
+def fold_summary(code: str) -> str | None:
+    """What an exported cell defines, or None when it only imports."""
+    body = ast.parse(code).body
+    names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    if names:
+        return "Source of " + ", ".join(names)
+    return None if all(isinstance(node, ast.Import | ast.ImportFrom) for node in body) else "Source"
+
+
+def prepare_cell(cell: Any) -> bool:
+    """Turn nbdev's directives into Quarto's options, and say whether the page shows the cell.
+
+    `exports` cells are shown and `export` cells are folded, so all the source is on its page.
+    """
+    if cell.cell_type != "code":
+        return True
+    directives = set(NBDEV_DIRECTIVE.findall(cell.source))
+    cell.source = NBDEV_DIRECTIVE.sub("", cell.source)
+    if directives & {"hide", "default_exp"}:
+        return False
+    if directives & {"export", "exporti"}:
+        summary = fold_summary(cell.source)
+        cell.source = f"#| code-fold: true\n#| code-summary: {json.dumps(summary)}\n{cell.source}"
+        return summary is not None
+    return True
+
+
+def prepare(source: Path, target: Path) -> None:
+    """Write a notebook as the renderer needs it, with its title cell as front matter."""
+    notebook = nbformat.read(source, 4)
+    first, *rest = [cell for cell in notebook.cells if prepare_cell(cell)]
+    title = TITLE.match(first.source)
+    if first.cell_type != "markdown" or not title:
+        sys.exit(f"{source.relative_to(ROOT)}: the first cell must start with '# Title'")
+    front = {"title": title[1], "description": " ".join(re.sub(r"(?m)^>", "", title[2]).split())}
+    header = "".join(f"{key}: {json.dumps(text, ensure_ascii=False)}\n" for key, text in front.items())
+    notebook.cells = [
+        new_raw_cell(f"---\n{header}---"),
+        new_markdown_cell(first.source[title.end() :]),
+        *rest,
+    ]
+    target.parent.mkdir(parents=True, exist_ok=True)
+    nbformat.write(notebook, target)
+
+
+def main() -> None:
+    for folder in (PROC, SITE):
+        shutil.rmtree(folder, ignore_errors=True)
+    for notebook in NBS.rglob("*.ipynb"):
+        if ".ipynb_checkpoints" not in notebook.parts:
+            prepare(notebook, PROC / notebook.relative_to(NBS))
+    write_reference(PROC / "reference")
+    shutil.copy(ROOT / "_quarto.yml", PROC)
+    shutil.copy(ROOT / "tools" / "styles.css", PROC)
+    renderer = ["quarto"] if shutil.which("quarto") else [sys.executable, "-m", "smalldocs.cli"]
+    if subprocess.run([*renderer, "render", str(PROC), "--quiet"]).returncode:
+        sys.exit("the site did not render")
+    shutil.move(PROC / "_site", SITE)
+    print(f"Built {len(list(SITE.rglob('*.html')))} pages. To read them: python -m http.server -d _site")
+
+
+if __name__ == "__main__":
+    main()
