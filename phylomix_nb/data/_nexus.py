@@ -191,14 +191,15 @@ def _interleaved(scanner: Scanner, n_taxa: int) -> list[Row]:
         pieces[name.text].append(_cells(_rest_of_line(scanner)))
     return [Row(name, "".join(parts), lines[name]) for name, parts in pieces.items()]
 
-# %% ../../nbs/data/07_nexus.ipynb #e600360f
+# %% ../../nbs/data/07_nexus.ipynb #5294936d
 def _up_to_next_name(scanner: Scanner, wanted: int) -> str | None:
     "Exactly `wanted` cells, if another row follows them on the same line."
     cells = ""
     while len(cells) < wanted and scanner.peek() and (group := scanner.match(_GROUP)):
         cells, scanner.at = cells + _cells(group), scanner.at + len(group)
     rest = scanner.match(_LINE)
-    return cells if len(cells) == wanted and len(rest.split()) > 1 and len(rest) > wanted else None
+    is_row = not is_sequence(rest) or (len(rest.split()) > 1 and len(rest) > wanted)
+    return cells if len(cells) == wanted and is_row else None
 
 
 def _sequential(scanner: Scanner, n_sites: int, only_dna: bool) -> list[Row]:

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['HEADER', 'parse_phylip']
 
-# %% ../../nbs/data/06_phylip.ipynb #0f1aae54
+# %% ../../nbs/data/06_phylip.ipynb #b606fa0a
 import re
 from collections.abc import Callable
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import NamedTuple
 
 from ..core.errors import PhylomixError
@@ -97,7 +97,7 @@ def _interleaved(body: _Body, split: _Splitter) -> _Reading:
             turn, length = (turn + 1) % len(rows), length + len(piece)
     return _Reading([row._replace(letters="".join(p)) for row, p in zip(rows, pieces, strict=True)], at)
 
-# %% ../../nbs/data/06_phylip.ipynb #e7bb8771
+# %% ../../nbs/data/06_phylip.ipynb #5cafe405
 def _row_fault(row: Row, n_sites: int) -> str | None:
     if bad := NOT_DNA.search(row.letters):
         return f"in {row.name!r}, {bad[0]!r} at site {bad.start() + 1} is not a base, an IUPAC code or a gap"
@@ -137,19 +137,34 @@ def _closeness(body: _Body, reading: _Reading) -> tuple[int, int, int]:
     return clean.count(body.n_sites), len(clean), sum(clean)
 
 
-def _swallows_bases(reading: _Reading) -> bool:
-    "Whether the rows fit the header only because every name took in the start of its sequence."
-    return all(re.search(r"\s[ACGTUN?-]{3,}$", row.name, re.IGNORECASE) for row in reading.rows)
+def _swallows_bases(reading: _Reading, split: _Splitter) -> bool:
+    "Whether every name took in the start of its sequence, which could make a wrong header fit."
+    tail = re.compile(rf"\s[ACGTUN?-]{{{8 if split is _paml else 2},}}$", re.IGNORECASE)
+    return all(tail.search(row.name) for row in reading.rows)
 
-# %% ../../nbs/data/06_phylip.ipynb #be8ec9ef
+
+def _without_padding(source: Source, body: _Body) -> _Reading | None:
+    "PAML stops at the declared length and ignores the rest of that line. So do we, if all rows agree."
+    reading = _sequential(body, _paml)
+    lengths = {len(row.letters) for row in reading.rows}
+    cut = reading._replace(rows=[row._replace(letters=row.letters[: body.n_sites]) for row in reading.rows])
+    if len(lengths) != 1 or _fault(source, body, cut):
+        return None
+    extra = lengths.pop() - body.n_sites
+    source.notice(
+        f"every row has {extra} letters beyond the declared {body.n_sites}; as in PAML, they are left out"
+    )
+    return cut
+
+# %% ../../nbs/data/06_phylip.ipynb #17d87ab2
 def _choose(source: Source, body: _Body, options: str) -> _Reading:
     "The one reading that fits the header."
-    layouts = [_interleaved, _sequential]
-    readings = [
-        (way, way(body, split)) for way in layouts for split in (_relaxed, _paml, _strict, _last_word)
-    ]
-    readings = [(way, r) for way, r in readings if not _swallows_bases(r)] or readings[:1]
-    fitting = {way: r for way, r in reversed(readings) if _fault(source, body, r) is None}
+    dialects = product([_interleaved, _sequential], [_relaxed, _paml, _strict, _last_word])
+    tried = [(way, split, way(body, split)) for way, split in dialects]
+    readings = [(way, r) for way, split, r in tried if split is _relaxed or not _swallows_bases(r, split)]
+    fits = [(way, r) for way, r in readings if _fault(source, body, r) is None]
+    distinct = [(way, r) for way, r in fits if len({row.name for row in r.rows}) == body.n_taxa]
+    fitting = dict(reversed(distinct or fits))  # for each layout, the first way of splitting that fits
     if len(fitting) == 2 and fitting[_sequential].rows != fitting[_interleaved].rows:
         if not set(options) & set("IS"):
             raise source.error(
@@ -158,6 +173,8 @@ def _choose(source: Source, body: _Body, options: str) -> _Reading:
         return fitting[_interleaved if "I" in options else _sequential]
     if fitting:
         return fitting.popitem()[1]
+    if "G" in options and (reading := _without_padding(source, body)):
+        return reading
     if _looks_like_protein(line[10:] for _, line in body.lines[:200]):
         raise source.error(
             "this looks like protein data, and only DNA or RNA can be analysed", body.lines[0][0]
@@ -165,7 +182,7 @@ def _choose(source: Source, body: _Body, options: str) -> _Reading:
     closest = max((r for _, r in readings), key=lambda r: _closeness(body, r))
     raise _fault(source, body, closest) or source.error("the rows do not fit the header")
 
-# %% ../../nbs/data/06_phylip.ipynb #aa70bbb8
+# %% ../../nbs/data/06_phylip.ipynb #e02d32f5
 def _options(source: Source, number: int, text: str) -> str:
     "The option letters after the two numbers. Longer words are a remark."
     words = re.match(r"(?:\s*(?:[GCISP]+|[A-Z])(?!\S))*", text.upper())
@@ -214,7 +231,7 @@ def parse_phylip(source: Source) -> Matrix:
     elif "C" in options:
         charsets = {f"cp{p}": list(range(p, n_sites + 1, 3)) for p in (1, 2, 3)}
     rows, used = _choose(source, _Body(lines, n_taxa, n_sites, cache(letters)), options)
-    if used + 1 < len(lines) and HEADER.match(lines[used][1]):
+    if used + n_taxa < len(lines) and HEADER.match(lines[used][1]):
         source.notice("the file holds several alignments, and only the first is read")
     dots = resolve_dots if "." in rows[0].letters else fill_matches
     return Matrix(dots(source, rows), charsets)

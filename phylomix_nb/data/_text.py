@@ -42,7 +42,7 @@ def excerpt(text: str) -> str:
     "The start of `text`, quoted for a message."
     return repr(text if len(text) <= 40 else text[:40] + "…")
 
-# %% ../../nbs/data/04_text.ipynb #68fe2bab
+# %% ../../nbs/data/04_text.ipynb #835e5b98
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,11 +65,16 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _wordlike(text: str) -> int:
-    "How many of the accented characters could stand where they do in a name."
-    pairs = re.findall(r"(?s)(?<=(.))([^\x00-\x7f])", " " + text)
-    usual = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýßšž"
-    return sum(c in usual or (c.lower() in usual and not before.islower()) for before, c in pairs)
+def _wordlike(text: str) -> float:
+    "How well the accented characters fit the letters around them."
+    score = 0.0
+    for before, letter, after in re.findall(r"(?s)(?<=(.))([^\x00-\x7f])(?=(.))", f" {text} "):
+        if letter.lower() in "àáâãäåæçèéêëìíîïñòóôõöøùúûüýßšž":
+            capital_fits = not before.isalpha() or not (before.islower() or after.islower())
+            score += (1 if before.isalpha() else 0.9) if letter.islower() else capital_fits
+        elif letter in "’–—°×" and not (before.isalpha() and after.isalpha() and letter != "’"):
+            score += 1
+    return score
 
 
 def _guess_code_page(data: bytes) -> str:

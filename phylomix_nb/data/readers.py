@@ -21,14 +21,14 @@ from ._rows import Matrix, Row, parse_clustal, parse_fasta, parse_stockholm
 from ._text import Source, excerpt, read_source
 from .alignment import _LETTERS, Alignment, _check_names, _look_up
 
-# %% ../../nbs/data/01_readers.ipynb #874ba52e
+# %% ../../nbs/data/01_readers.ipynb #80547ae6
 _OTHER_FORMATS = {
     r"@": "FASTQ reads, not an alignment",
     r"LOCUS\s|ID\s{3}": "a GenBank or EMBL record, not an alignment",
     r"#mega": "in MEGA's own format; export it as FASTA",
     r"<": "XML or a web page, not an alignment",
     r"\(": "a tree, not an alignment",
-    r"[^=]{0,200},[^=]{0,200}=\s*[0-9]": "a file of site sets with no matrix; give it as the regions of an alignment",
+    r"[^=]{0,200},[^=]{0,200}=\s*[0-9]": "a file of site sets with no matrix; give it as the regions",
 }
 
 

@@ -1,0 +1,247 @@
+"""Exports: we read them back, and so do the programs that they are for."""
+
+import csv
+import os
+import re
+import shutil
+import subprocess
+
+import dendropy
+import numpy as np
+import pandas as pd
+import pytest
+
+from phylomix_nb.core.errors import DataNotice, PhylomixError
+from phylomix_nb.data.alignment import Alignment
+from phylomix_nb.data.datasets import primates
+from phylomix_nb.data.readers import read_alignment
+from phylomix_nb.data.trees import Tree, read_tree
+from phylomix_nb.inference.draws import Draws
+from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
+from phylomix_nb.results import exports
+
+NAMES = ("Homo sapiens", "Homo_sapiens", "homo_sapiens", "O'Hara (x:1);", "Müller", "1", "=1+1", "<b>x</b>", "end")
+AWKWARD = Alignment(dict(zip(NAMES, primates().sequences.values(), strict=True)), {"5' end": range(1, 99, 3)})
+
+pytestmark = pytest.mark.filterwarnings("ignore::phylomix_nb.core.errors.DataNotice")
+
+
+def classification(alignment):
+    """Component 1 is the constant sites, 2 and 3 share the others at random, and 4 has none."""
+    codes = alignment.patterns.codes[:, alignment.patterns.index]
+    constant = (codes == codes[0]).all(axis=0)
+    share = np.random.default_rng(1).random(alignment.n_sites)
+    columns = {"p1": constant * 1.0, "p2": ~constant * share, "p3": ~constant * (1 - share), "p4": 0.0}
+    return pd.DataFrame(columns, index=pd.Index(alignment.site_numbers, name="site"))
+
+
+def prior_draws(name, n_taxa):
+    model, rng = parse_model(name), np.random.default_rng(1)
+    points = [[sample_prior(model, n_taxa, branch_prior(n_taxa, 10), rng) for _ in range(5)] for _ in range(2)]
+    parts = ["parent", "weights", "rates", "freqs", "scales", "lengths", "shape"]
+    arrays = [np.array([[getattr(point, part) for point in run] for run in points]) for part in parts]
+    return model, Draws(*arrays, *rng.normal(size=(2, 2, 5)), np.zeros((2, 5), int), model.length_set)
+
+
+def test_tables_keep_text_as_text_and_numbers_as_numbers(tmp_path):
+    texts = ["=1+1", "+x", "-2", "@a", "\t=1", " =1", "'=1", "O'Hara", 'a"b\tc', "007", "NA", "Müller"]
+    table = pd.DataFrame({"=value": -np.arange(12) / 4, "kind": pd.Categorical(texts)}, index=texts)
+    path = exports.write_table(tmp_path / "t.tsv", table.rename_axis("taxon"))
+    with open(path, encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file, delimiter="\t")
+    assert not any(re.match(r"\s*[-=+@]", cell) for cell in [*header, *(row[i] for row in rows for i in (0, 2))])
+    assert [float(row[1]) for row in rows] == table["=value"].tolist()
+    back = exports.read_table(path, ["taxon"])
+    assert back.columns.tolist() == ["taxon", "=value", "kind"] and back["taxon"].tolist() == texts
+
+
+def test_sets_of_names_in_a_table(tmp_path):
+    path = exports.write_table(tmp_path / "t.tsv", pd.DataFrame({"taxa": [frozenset({"b,c", "=a"})], "p": [1]}))
+    assert path.read_text() == "taxa\tp\n'=a,'b,c'\t1\n"
+
+
+@pytest.mark.parametrize("name", ["a.fasta", "a.nex", "a.phy", "a.nex.gz"])
+def test_alignments_read_back(name, tmp_path):
+    long = Alignment({taxon: row * 3 for taxon, row in AWKWARD.sequences.items()}, AWKWARD.charsets)
+    for alignment in AWKWARD, long:
+        back = read_alignment(exports.write_alignment(tmp_path / name, alignment))
+        assert (back.taxa, back.sequences) == (NAMES, alignment.sequences)
+        assert back.charsets == (alignment.charsets if "nex" in name else {})
+
+
+def test_a_name_that_a_format_would_change_is_refused(tmp_path):
+    alignment = Alignment({"a  b": "A", " c": "A", "d": "A"})
+    for kind in "fasta", "phylip":
+        with pytest.raises(PhylomixError, match="use NEXUS"):
+            exports.write_alignment(tmp_path / "a", alignment, kind)
+    assert not list(tmp_path.iterdir())
+    assert read_alignment(exports.write_alignment(tmp_path / "a", alignment, "nexus")) == alignment
+
+
+@pytest.mark.parametrize("program", ["iqtree", "mrbayes", "raxml"])
+@pytest.mark.parametrize("threshold", [None, 0.8])
+def test_partitions_read_back(program, threshold, tmp_path):
+    for alignment in primates(), primates().select(range(101, 889)):
+        sites = classification(alignment)
+        path = exports.write_partitions(tmp_path / "p", sites, program, threshold=threshold)
+        back = read_alignment(alignment, regions=path).charsets
+        assert sorted(sum(back.values(), [])) == sites.index.tolist()
+        assert back.pop("unsure", []) == sites.index[sites.max(axis=1) < (threshold or 0)].tolist()
+        assert list(back) == ["component1", "component2", "component3"]
+        assert all((sites.loc[s].idxmax(axis=1) == "p" + name[-1]).all() for name, s in back.items())
+
+
+def test_the_alignment_without_a_class(tmp_path):
+    alignment = primates()
+    sites = classification(alignment)
+    rest = exports.without_component(alignment, sites, 1)
+    assert rest.site_numbers.tolist() == sites.index[sites.p1 == 0].tolist()
+    assert all(len(set(column)) > 1 for column in zip(*rest.sequences.values(), strict=True))
+    back = read_alignment(exports.write_alignment(tmp_path / "a.nex", rest))
+    assert back.select(back.charsets["tRNA"]).sequences == rest.select(rest.charsets["tRNA"]).sequences
+    assert exports.without_component(alignment, sites, 2, threshold=0.9).n_sites == (sites.p2 < 0.9).sum()
+
+
+def test_bad_requests_write_nothing(tmp_path):
+    alignment, path = primates(), tmp_path / "out"
+    sites = classification(alignment)
+    constant = alignment.select(sites.index[sites.p1 == 1])
+    for request, cause in [
+        (lambda: exports.write_partitions(path, sites, "beast"), "unknown program"),
+        (lambda: exports.write_partitions(path, sites, threshold=95), "threshold"),
+        (lambda: exports.write_partitions(path, sites, threshold=float("nan")), "threshold"),
+        (lambda: exports.write_partitions(path, sites.reset_index()), "from 1 up"),
+        (lambda: exports.write_partitions(path, alignment), "classify"),
+        (lambda: exports.write_partitioned(path, alignment, sites[:-1]), "not of this alignment"),
+        (lambda: exports.write_alignment(path, alignment, "mega"), "unknown format"),
+        (lambda: exports.without_component(alignment, sites, 0), "from 1 to 4"),
+        (lambda: exports.without_component(constant, classification(constant), 1), "none would be left"),
+        (lambda: exports.write_trees(path, prior_draws("Q(2)", 9)[1], NAMES, component=3), "from 1 to 2"),
+        (lambda: exports.write_table(tmp_path, sites), "cannot write"),
+    ]:
+        with pytest.raises(PhylomixError, match=cause):
+            request()
+    assert not list(tmp_path.iterdir())
+
+
+def test_changed_names_and_columns_are_announced_and_listed(tmp_path):
+    alignment = AWKWARD.select(range(101, 889))
+    with pytest.warns(DataNotice) as notices:
+        exports.write_partitioned(tmp_path, alignment, classification(alignment))
+    assert len(notices) == 2
+    names = exports.read_table(tmp_path / "names.tsv", ["taxon"]).set_index("written")["taxon"]
+    columns = exports.read_table(tmp_path / "columns.tsv").set_index("written")["site"]
+    back = read_alignment(tmp_path / "mrbayes.nex")
+    assert {names[name]: row for name, row in back.sequences.items()} == alignment.sequences
+    assert {n: columns[s].tolist() for n, s in back.charsets.items()} == exports.site_classes(
+        classification(alignment)
+    )
+
+
+@pytest.mark.parametrize("name", ["homogeneous", "gamma(4)+I", "Q+t(2)+I", "Q+s(2)"])
+def test_traces_and_draws(name, tmp_path):
+    model, draws = prior_draws(name, 5)
+    arrays = dict(np.load(exports.write_draws(tmp_path / "draws.npz", draws, model)))
+    assert np.allclose(arrays["log_posterior"], draws.log_likelihood + draws.log_prior)
+    for run, path in enumerate(exports.write_traces(tmp_path / "traces.log", draws, model)):
+        # Tracer needs a first column of evenly spaced states, and a finite number in every cell.
+        log = pd.read_csv(path, sep="\t", comment="#")
+        assert log.columns.tolist() == ["state", *arrays] and log["state"].tolist() == list(range(5))
+        assert np.isfinite(log.to_numpy()).all()
+        assert all(np.allclose(log[column], values[run]) for column, values in arrays.items())
+
+
+def test_arviz_takes_the_draws():
+    from arviz_stats.base import array_stats
+
+    model, draws = prior_draws("Q(2)", 5)
+    for values in exports.to_arviz(draws, model).values():
+        assert values.shape == (2, 5) and np.isfinite(array_stats.rhat(values, chain_axis=0, draw_axis=1))
+
+
+@pytest.mark.parametrize("name", ["Q+t(2)+I", "gamma(3)"])
+def test_sampled_trees_keep_names_topologies_and_lengths(name, tmp_path):
+    _, draws = prior_draws(name, 9)
+    for component, totals in (None, (draws.weights * draws.tree_lengths).sum(-1)), (2, draws.tree_lengths[..., 1]):
+        trees = dendropy.TreeList.get(
+            path=exports.write_trees(tmp_path / "t.nex", draws, NAMES, component=component),
+            schema="nexus",
+            taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True),
+            case_sensitive_taxon_labels=True,
+        )
+        assert np.allclose([tree.length() for tree in trees], totals.ravel())
+        for tree, parent in zip(trees, draws.parents.reshape(10, -1), strict=True):
+            assert read_tree(tree, NAMES).splits() == Tree(NAMES, parent).splits()
+    one = exports.write_trees(tmp_path / "t.nex", draws.select([0], slice(1)), NAMES)
+    assert read_tree(one, NAMES).splits() == Tree(NAMES, draws.parents[0, 0]).splits()
+
+
+def run(program, arguments, folder):
+    if not shutil.which(program):
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must install {program}")
+        pytest.skip(f"{program} is not installed")
+    done = subprocess.run(
+        [program, *arguments.split()], cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=300
+    )
+    output = (done.stdout + done.stderr).decode(errors="replace")
+    assert done.returncode == 0 and not re.search("(?i)error", output), output[-2000:]
+    return output
+
+
+@pytest.fixture(params=["plain", "awkward", "one class"])
+def ready(request, tmp_path):
+    """A folder of exports, and the size of each class."""
+    alignment = primates()
+    if request.param == "awkward":
+        rows = {name: row * 30 + "AX?R" for name, row in AWKWARD.sequences.items()}
+        alignment = Alignment(rows, site_numbers=range(11, 888 * 30 + 15))
+    sites = classification(alignment)
+    if request.param == "one class":
+        sites = sites[["p1"]].assign(p1=1.0)
+    exports.write_partitioned(tmp_path, alignment, sites, threshold=0.7)
+    return tmp_path, {name: len(s) for name, s in exports.site_classes(sites, 0.7).items()}
+
+
+def test_iqtree_loads_the_partitions(ready):
+    folder, sizes = ready
+    output = run("iqtree2", "-s alignment.phy -p iqtree.nex -m JC -n 0 -nt 1 -seed 1", folder)
+    rows = re.findall(r"(?m)^\d+\t\w*\t9\t(\d+)\t.*\t(\w+)$", output)
+    assert {name: int(size) for size, name in rows} == sizes
+
+
+def test_raxml_loads_the_partitions(ready):
+    folder, sizes = ready
+    run("raxmlHPC", "-s alignment.phy -q raxml.part -m GTRGAMMA -f s -n test", folder)  # one file per partition
+    assert {name: read_alignment(folder / f"alignment.phy.{name}.phy").n_sites for name in sizes} == sizes
+
+
+def mrbayes(folder, *files):
+    commands = "".join(f"execute {file};\n" for file in files)
+    chain = "mcmc ngen=20 samplefreq=10 nruns=1 nchains=1;"
+    (folder / "go.nex").write_text(f"#NEXUS\nbegin mrbayes;\nset autoclose=yes nowarn=yes;\n{commands}{chain}\nend;\n")
+    return run("mb", "go.nex", folder)
+
+
+def test_mrbayes_loads_the_partitions(ready):
+    folder, sizes = ready
+    output = mrbayes(folder, "mrbayes.nex")
+    assert "Setting classes as the partition" in output and "Analysis completed" in output
+    assert len(re.findall(r"Division \d+ has \d+ unique site patterns", output)) == len(sizes)
+
+
+def test_mrbayes_applies_partitions_to_the_users_mixed_file(tmp_path):
+    rows = "".join(f"{name} {i % 2}{i // 5} {row}\n" for i, (name, row) in enumerate(primates().sequences.items()))
+    form = "dimensions ntax=9 nchar=890;\nformat datatype=mixed(standard:1-2,dna:3-890);"
+    (tmp_path / "mine.nex").write_text(f"#NEXUS\nbegin data;\n{form}\nmatrix\n{rows};\nend;\n")
+    exports.write_partitions(tmp_path / "p.nex", classification(read_alignment(tmp_path / "mine.nex")), "mrbayes")
+    assert "dividing characters into 4 parts" in mrbayes(tmp_path, "mine.nex", "p.nex")
+
+
+def test_the_programs_load_an_alignment_without_a_class(tmp_path):
+    rest = exports.without_component(primates(), classification(primates()), 1)
+    for name in "a.nex", "a.phy", "a.fasta":
+        exports.write_alignment(tmp_path / name, rest)
+        assert f"{rest.n_sites} columns" in run("iqtree2", f"-s {name} -m JC -n 0 -nt 1 -seed 1", tmp_path)
+    run("raxmlHPC", "-s a.phy -m GTRGAMMA -f c -n test", tmp_path)
+    assert f"{rest.n_sites} characters" in mrbayes(tmp_path, "a.nex")
