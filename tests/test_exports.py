@@ -20,7 +20,17 @@ from phylomix_nb.inference.draws import Draws
 from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
 from phylomix_nb.results import exports
 
-NAMES = ("Homo sapiens", "Homo_sapiens", "homo_sapiens", "O'Hara (x:1);", "Müller", "1", "=1+1", "<b>x</b>", "end")
+NAMES = (
+    "Homo sapiens",
+    "Homo_sapiens",
+    "homo_sapiens",
+    "O'Hara (x:1);",
+    "Müller",
+    "1",
+    "=1+1",
+    "<b>x</b>",
+    "end",
+)
 AWKWARD = Alignment(dict(zip(NAMES, primates().sequences.values(), strict=True)), {"5' end": range(1, 99, 3)})
 
 pytestmark = pytest.mark.filterwarnings("ignore::phylomix_nb.core.errors.DataNotice")
@@ -37,7 +47,9 @@ def classification(alignment):
 
 def prior_draws(name, n_taxa):
     model, rng = parse_model(name), np.random.default_rng(1)
-    points = [[sample_prior(model, n_taxa, branch_prior(n_taxa, 10), rng) for _ in range(5)] for _ in range(2)]
+    points = [
+        [sample_prior(model, n_taxa, branch_prior(n_taxa, 10), rng) for _ in range(5)] for _ in range(2)
+    ]
     parts = ["parent", "weights", "rates", "freqs", "scales", "lengths", "shape"]
     arrays = [np.array([[getattr(point, part) for point in run] for run in points]) for part in parts]
     return model, Draws(*arrays, *rng.normal(size=(2, 2, 5)), np.zeros((2, 5), int), model.length_set)
@@ -49,14 +61,18 @@ def test_tables_keep_text_as_text_and_numbers_as_numbers(tmp_path):
     path = exports.write_table(tmp_path / "t.tsv", table.rename_axis("taxon"))
     with open(path, encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file, delimiter="\t")
-    assert not any(re.match(r"\s*[-=+@]", cell) for cell in [*header, *(row[i] for row in rows for i in (0, 2))])
+    assert not any(
+        re.match(r"\s*[-=+@]", cell) for cell in [*header, *(row[i] for row in rows for i in (0, 2))]
+    )
     assert [float(row[1]) for row in rows] == table["=value"].tolist()
     back = exports.read_table(path, ["taxon"])
     assert back.columns.tolist() == ["taxon", "=value", "kind"] and back["taxon"].tolist() == texts
 
 
 def test_sets_of_names_in_a_table(tmp_path):
-    path = exports.write_table(tmp_path / "t.tsv", pd.DataFrame({"taxa": [frozenset({"b,c", "=a"})], "p": [1]}))
+    path = exports.write_table(
+        tmp_path / "t.tsv", pd.DataFrame({"taxa": [frozenset({"b,c", "=a"})], "p": [1]})
+    )
     assert path.read_text() == "taxa\tp\n'=a,'b,c'\t1\n"
 
 
@@ -162,7 +178,10 @@ def test_arviz_takes_the_draws():
 @pytest.mark.parametrize("name", ["Q+t(2)+I", "gamma(3)"])
 def test_sampled_trees_keep_names_topologies_and_lengths(name, tmp_path):
     _, draws = prior_draws(name, 9)
-    for component, totals in (None, (draws.weights * draws.tree_lengths).sum(-1)), (2, draws.tree_lengths[..., 1]):
+    for component, totals in (
+        (None, (draws.weights * draws.tree_lengths).sum(-1)),
+        (2, draws.tree_lengths[..., 1]),
+    ):
         trees = dendropy.TreeList.get(
             path=exports.write_trees(tmp_path / "t.nex", draws, NAMES, component=component),
             schema="nexus",
@@ -212,14 +231,18 @@ def test_iqtree_loads_the_partitions(ready):
 
 def test_raxml_loads_the_partitions(ready):
     folder, sizes = ready
-    run("raxmlHPC", "-s alignment.phy -q raxml.part -m GTRGAMMA -f s -n test", folder)  # one file per partition
+    run(
+        "raxmlHPC", "-s alignment.phy -q raxml.part -m GTRGAMMA -f s -n test", folder
+    )  # one file per partition
     assert {name: read_alignment(folder / f"alignment.phy.{name}.phy").n_sites for name in sizes} == sizes
 
 
 def mrbayes(folder, *files):
     commands = "".join(f"execute {file};\n" for file in files)
     chain = "mcmc ngen=20 samplefreq=10 nruns=1 nchains=1;"
-    (folder / "go.nex").write_text(f"#NEXUS\nbegin mrbayes;\nset autoclose=yes nowarn=yes;\n{commands}{chain}\nend;\n")
+    (folder / "go.nex").write_text(
+        f"#NEXUS\nbegin mrbayes;\nset autoclose=yes nowarn=yes;\n{commands}{chain}\nend;\n"
+    )
     return run("mb", "go.nex", folder)
 
 
@@ -231,10 +254,14 @@ def test_mrbayes_loads_the_partitions(ready):
 
 
 def test_mrbayes_applies_partitions_to_the_users_mixed_file(tmp_path):
-    rows = "".join(f"{name} {i % 2}{i // 5} {row}\n" for i, (name, row) in enumerate(primates().sequences.items()))
+    rows = "".join(
+        f"{name} {i % 2}{i // 5} {row}\n" for i, (name, row) in enumerate(primates().sequences.items())
+    )
     form = "dimensions ntax=9 nchar=890;\nformat datatype=mixed(standard:1-2,dna:3-890);"
     (tmp_path / "mine.nex").write_text(f"#NEXUS\nbegin data;\n{form}\nmatrix\n{rows};\nend;\n")
-    exports.write_partitions(tmp_path / "p.nex", classification(read_alignment(tmp_path / "mine.nex")), "mrbayes")
+    exports.write_partitions(
+        tmp_path / "p.nex", classification(read_alignment(tmp_path / "mine.nex")), "mrbayes"
+    )
     assert "dividing characters into 4 parts" in mrbayes(tmp_path, "mine.nex", "p.nex")
 
 

@@ -36,7 +36,11 @@ def each(template, rows):
 
 
 def blocks(rows, first, later=None):
-    return each(lambda n, r: first(n, r[:12]), rows) + "\n" + each(lambda n, r: (later or first)(n, r[12:]), rows)
+    return (
+        each(lambda n, r: first(n, r[:12]), rows)
+        + "\n"
+        + each(lambda n, r: (later or first)(n, r[12:]), rows)
+    )
 
 
 def nexus(matrix, rows, form="", tail=""):
@@ -63,13 +67,17 @@ def bare(name, row):
 WRITERS = {
     "fasta": lambda rows: "; remark\n" + each(lambda n, r: f">{n}\n{r[:12]}\n{r[12:]}\n", rows),
     "nexus": lambda rows: nexus(each(quoted, rows), rows),
-    "nexus wrapped": lambda rows: nexus(each(lambda n, r: quoted(n, f"\n{r[:9]} [it's 9]\n{r[9:]}"), rows), rows),
+    "nexus wrapped": lambda rows: nexus(
+        each(lambda n, r: quoted(n, f"\n{r[:9]} [it's 9]\n{r[9:]}"), rows), rows
+    ),
     "nexus interleaved": lambda rows: nexus(blocks(rows, quoted), rows, "interleave"),
     "phylip relaxed": lambda rows: head(rows) + each(lambda n, r: f"{n} {r}\n", rows),
     "phylip strict": lambda rows: head(rows) + each(lambda n, r: f"{n:<10}{r[:12]}\n{r[12:]}\n", rows),
     "phylip interleaved": lambda rows: head(rows) + blocks(rows, lambda n, r: f"{n:<10}{spaced(r)}\n", bare),
     "phylip names repeated": lambda rows: head(rows) + blocks(rows, line),
-    "paml": lambda rows: head(rows) + each(lambda n, r: f"\n{n}\n{r[:12]}  12\n{r[12:]}  24\n", rows) + "\nA note.\n",
+    "paml": lambda rows: (
+        head(rows) + each(lambda n, r: f"\n{n}\n{r[:12]}  12\n{r[12:]}  24\n", rows) + "\nA note.\n"
+    ),
     "paml interleaved": lambda rows: (
         head(rows, " I") + "\n".join(rows) + "\n1\n" + blocks(rows, bare).replace("\n\n", "\n13\n")
     ),
@@ -151,7 +159,10 @@ def test_faults_name_the_file_the_line_and_the_cause(form):
         (write(ROWS | {"gibbon": ROWS["gibbon"][:-2]}), ["gibbon", "22", "ragged"]),
         (write(ROWS | {"gibbon": ROWS["gibbon"] + "AC"}), ["gibbon", "26", "ragged"]),
         (write(ROWS | {"lemur": ROWS["lemur"][:15] + "J" + ROWS["lemur"][16:]}), ["lemur", "'J' at site 16"]),
-        (write(ROWS).replace("lemur", "gibbon").replace("gibbon     ", "gibbon    "), ["duplicate", "gibbon"]),
+        (
+            write(ROWS).replace("lemur", "gibbon").replace("gibbon     ", "gibbon    "),
+            ["duplicate", "gibbon"],
+        ),
     ]
     for text, words in cases:
         message = refusal(text)
@@ -196,6 +207,7 @@ def test_a_wrong_declared_size_is_refused(form):
         (">a\nAC\n>\nAC\n>c\nAC\n", "line 3"),
         (">a\nAC\n>b\n>c\nAC\n", "empty"),
         ("3 2 P\na  AC\nb  AC\nc  AC\n5 7\n", "option 'P'"),
+        (nexus(each(line, ROWS).replace("lemur", "Homo sapiens"), ROWS), "lacks its quotes"),
         (nexus(each(quoted, ROWS), ROWS, "transpose"), "TRANSPOSE"),
         (nexus(each(quoted, ROWS), ROWS).replace("=dna", "=protein"), "protein"),
         (nexus(each(quoted, ROWS), ROWS, tail="begin sets; charset a = 20-25; end;"), "last site, 24"),
@@ -362,14 +374,25 @@ def test_nexus_agrees_with_dendropy(form):
     assert read(text) == as_alignment(theirs)
 
 
-PIECES = [*"\n\n ;;[]'\"(){},=:.-\\/>#*0129AGJ\0é²٣\t", "end;", "matrix", "begin ", "9" * 5000, "charset", "G 2", "//"]
+PIECES = [
+    *"\n\n ;;[]'\"(){},=:.-\\/>#*0129AGJ\0é²٣\t",
+    "end;",
+    "matrix",
+    "begin ",
+    "9" * 5000,
+    "charset",
+    "G 2",
+    "//",
+]
 
 
 def mutated(text, rng):
     for _ in range(rng.choice([1, 1, 2, 5])):
         at, size = rng.randrange(len(text) + 1), rng.choice([0, 1, 1, 3, 30])
         start = rng.randrange(len(text) + 1)
-        text = text[:at] + rng.choice(["", rng.choice(PIECES), text[start : start + size]]) + text[at + size :]
+        text = (
+            text[:at] + rng.choice(["", rng.choice(PIECES), text[start : start + size]]) + text[at + size :]
+        )
     return text
 
 
@@ -393,7 +416,9 @@ def test_fuzzed_files_raise_only_our_error(rounds=250, seed=1):
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(
-    st.sampled_from([b"", b">", b"#NEXUS\n", b"3 2\n", b"CLUSTAL\n", b"# STOCKHOLM\n", b"\x1f\x8b", b"\xff\xfe"]),
+    st.sampled_from(
+        [b"", b">", b"#NEXUS\n", b"3 2\n", b"CLUSTAL\n", b"# STOCKHOLM\n", b"\x1f\x8b", b"\xff\xfe"]
+    ),
     st.binary(max_size=60),
 )
 def test_random_bytes_raise_only_our_error(start, rest):
@@ -403,7 +428,9 @@ def test_random_bytes_raise_only_our_error(start, rest):
 @pytest.mark.slow
 def test_the_largest_stated_size():
     rng = np.random.default_rng(1)
-    rows = {f"t{i}": rng.choice(np.frombuffer(b"ACGT-", "S1"), 100_000).tobytes().decode() for i in range(200)}
+    rows = {
+        f"t{i}": rng.choice(np.frombuffer(b"ACGT-", "S1"), 100_000).tobytes().decode() for i in range(200)
+    }
 
     def interleave(template):
         return "\n".join(
@@ -438,7 +465,9 @@ def test_files_from_other_programs(shared):
         found = read_alignment(folder / data, regions=folder / regions)
         assert sorted(sum(found.charsets.values(), [])) == found.site_numbers.tolist()
     assert read_alignment(shared / "reference/primates.fasta").sequences == primates().sequences
-    assert list(read_alignment(folder / "mtprim9.nuc").sequences.values()) == list(primates().sequences.values())
+    assert list(read_alignment(folder / "mtprim9.nuc").sequences.values()) == list(
+        primates().sequences.values()
+    )
 
 
 @pytest.mark.parametrize("name", ["mb_finch.nex", "beast_Primates.nex", "dp_COII_Apes.nex"])

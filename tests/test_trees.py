@@ -64,7 +64,11 @@ def test_dendropy_reads_what_we_write_and_we_read_what_it_roots():
 )
 def test_spellings_of_one_tree(text, tmp_path):
     path = tmp_path / "(my) tree"
-    for data in text.encode(), text.encode("utf-16"), gzip.compress(text.replace("\n", "\r").encode("utf-8-sig")):
+    for data in (
+        text.encode(),
+        text.encode("utf-16"),
+        gzip.compress(text.replace("\n", "\r").encode("utf-8-sig")),
+    ):
         path.write_bytes(data)
         for tree in read_tree(path, TAXA), read_tree(str(path), TAXA), read_tree(text, TAXA):
             assert tree.splits() == {frozenset("bd")}
@@ -108,7 +112,9 @@ def test_faults(source, cause):
         read_tree(source, TAXA)
 
 
-@pytest.mark.parametrize("parent", [[-1, 4, 5, 5, 5, 4], [-1, 0, 4, 5, 5, 4], [-1, 4, 5, 5, 0, 9], [-1, 3, 3, 0]])
+@pytest.mark.parametrize(
+    "parent", [[-1, 4, 5, 5, 5, 4], [-1, 0, 4, 5, 5, 4], [-1, 4, 5, 5, 0, 9], [-1, 3, 3, 0]]
+)
 def test_arrays_that_are_not_trees(parent):
     with pytest.raises(PhylomixError, match="not a binary tree"):
         Tree(TAXA, parent)

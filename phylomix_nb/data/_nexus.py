@@ -191,7 +191,7 @@ def _interleaved(scanner: Scanner, n_taxa: int) -> list[Row]:
         pieces[name.text].append(_cells(_rest_of_line(scanner)))
     return [Row(name, "".join(parts), lines[name]) for name, parts in pieces.items()]
 
-# %% ../../nbs/data/07_nexus.ipynb #5294936d
+# %% ../../nbs/data/07_nexus.ipynb #7064af6c
 def _up_to_next_name(scanner: Scanner, wanted: int) -> str | None:
     "Exactly `wanted` cells, if another row follows them on the same line."
     cells = ""
@@ -206,7 +206,8 @@ def _sequential(scanner: Scanner, n_sites: int, only_dna: bool) -> list[Row]:
     "Rows that each run on until they have `n_sites` cells, or another name begins."
     rows, line_of = [], _LineCounter(scanner.text)
     while _more_rows(scanner):
-        name, pieces, length = scanner.word(_NAME), [], 0
+        name, length = scanner.word(_NAME), 0
+        pieces: list[str] = []
         while not pieces or (length < n_sites and _more_rows(scanner)):
             start, line = scanner.at, _rest_of_line(scanner)
             piece, end = _cells(line), scanner.at
@@ -243,9 +244,14 @@ def _read_rows(scanner: Scanner, block: _Block, interleaved: bool) -> list[Row]:
         rows = _sequential(scanner, n_sites, only_dna=not _datatype(block).startswith("mixed"))
     for row in rows:
         if len(row.letters) != (n_sites or len(rows[0].letters)):
+            hint = (
+                ", or a name with spaces lacks its quotes"
+                if re.match("[a-z]*[efilopqz]", row.letters)
+                else ""
+            )
             raise scanner.source.error(
                 f"{row.name!r} has {len(row.letters)} sites but the matrix has a length of "
-                f"{n_sites or len(rows[0].letters)}; the sequences are unaligned, ragged or truncated",
+                f"{n_sites or len(rows[0].letters)}; the sequences are unaligned, ragged or truncated{hint}",
                 row.line,
             )
     if not rows or len(rows) != (n_taxa or len(rows)):

@@ -182,7 +182,7 @@ def _choose(source: Source, body: _Body, options: str) -> _Reading:
     closest = max((r for _, r in readings), key=lambda r: _closeness(body, r))
     raise _fault(source, body, closest) or source.error("the rows do not fit the header")
 
-# %% ../../nbs/data/06_phylip.ipynb #e02d32f5
+# %% ../../nbs/data/06_phylip.ipynb #35fe2583
 def _options(source: Source, number: int, text: str) -> str:
     "The option letters after the two numbers. Longer words are a remark."
     words = re.match(r"(?:\s*(?:[GCISP]+|[A-Z])(?!\S))*", text.upper())
@@ -224,7 +224,8 @@ def parse_phylip(source: Source) -> Matrix:
         raise source.error(
             f"the file is too short for the declared {n_sites} sites; is it truncated?", number
         )
-    options, charsets = _options(source, number, header[3]), {}
+    options = _options(source, number, header[3])
+    charsets: dict[str, list[int]] = {}
     if "G" in options and lines and re.fullmatch(r"\s*[Gg]\s*[0-9]{1,9}(\s+[0-9]{1,9})*\s*", lines[0][1]):
         charsets, used = _genes(source, lines, n_sites)
         lines = lines[used:]

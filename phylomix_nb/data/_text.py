@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['NEWICK_WORD', 'NEXUS_WORD', 'Source', 'excerpt', 'from_text', 'read_source', 'Word', 'Scanner', 'quote', 'loose']
 
-# %% ../../nbs/data/04_text.ipynb #195703fb
+# %% ../../nbs/data/04_text.ipynb #e006c42e
 import codecs
 import gzip
+import inspect
 import os
 import re
 import unicodedata
@@ -18,7 +19,15 @@ from typing import Any, NamedTuple
 
 from ..core.errors import DataNotice, PhylomixError
 
-# %% ../../nbs/data/04_text.ipynb #78a0c2a5
+# %% ../../nbs/data/04_text.ipynb #40872fb4
+def _callers_level() -> int:
+    "The `stacklevel` at which a warning points to the user's own line."
+    level, frame = 0, inspect.currentframe()
+    while frame and str(frame.f_globals.get("__name__")).startswith("phylomix_nb"):
+        level, frame = level + 1, frame.f_back
+    return max(level, 1)
+
+# %% ../../nbs/data/04_text.ipynb #9c6b826e
 class Source(NamedTuple):
     "Text, and the name by which the user knows it."
 
@@ -31,7 +40,7 @@ class Source(NamedTuple):
 
     def notice(self, message: str) -> None:
         "Tell the user of a choice made on their behalf."
-        warnings.warn(f"{self.name}: {message}", DataNotice, stacklevel=3)
+        warnings.warn(f"{self.name}: {message}", DataNotice, stacklevel=_callers_level())
 
     def lines(self) -> list[tuple[int, str]]:
         "The lines that are not blank, with their numbers."
