@@ -40,7 +40,7 @@ def merge_groups(
     rank = np.argsort(np.argsort(-np.bincount(mode.ravel()), kind="stable"))
     return rank[mode].astype(np.int64)
 
-# %% ../../nbs/inference/10_modes.ipynb #61f93789
+# %% ../../nbs/inference/10_modes.ipynb #931486df
 @dataclass(frozen=True)
 class Mode:
     """One peak of the posterior."""
@@ -53,7 +53,7 @@ class Mode:
 
 def describe_modes(draws: Draws, mode: NDArray[np.int64], smallest: float = 0.01) -> tuple[Mode, ...]:
     """The modes that hold at least the share `smallest`, largest first; the largest is always listed."""
-    n_listed = max(1, np.count_nonzero(np.bincount(mode.ravel()) >= smallest * mode.size))
+    n_listed = max(1, int(np.count_nonzero(np.bincount(mode.ravel()) >= smallest * mode.size)))
     return tuple(
         Mode(
             float(members.mean()),
