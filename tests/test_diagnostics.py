@@ -94,8 +94,8 @@ def test_runs_held_in_different_modes_fail():
     parts = [draws_around(problem, 1, 0, runs=3), draws_around(problem, 2, 1, runs=1)]
     found = assess(problem, _concatenate(parts, 0))
     assert [mode.run_shares for mode in found.modes] == [(1, 1, 1, 0), (0, 0, 0, 1)]
-    assert said(found, "different modes") and said(found, "classify some sites differently")
-    assert said(found, "run 4 at mean log-likelihood")
+    assert said(found, "different modes") and not found.diagnostics.converged
+    assert said(found, "run 4 at mean log-likelihood") and not found.diagnostics.checks.passed.iloc[-1]
 
 
 def test_runs_that_move_between_modes_pass_and_report_their_shares():
@@ -160,3 +160,13 @@ def test_memory_does_not_grow_as_sites_times_draws():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < large.n_patterns * 2000 / 10  # a tenth of a byte for each pattern and draw
+
+
+def test_runs_that_give_the_modes_different_shares_fail():
+    problem = problem_of("Q(2)")
+    major, minor = vars(draws_around(problem, 1, 0)), vars(draws_around(problem, 2, 1))
+    in_minor = np.random.default_rng(0).random((4, 500)) < np.array([0.1, 0.1, 0.1, 0.6])[:, None]
+    for name in set(major) - {"length_set"}:
+        major[name][in_minor] = minor[name][in_minor]
+    found = assess(problem, Draws(**major | {"basin": in_minor.astype(int)}))
+    assert said(found, "classify some sites differently") and not said(found, "different modes")

@@ -143,7 +143,7 @@ class Diagnostics:
             f"<tbody>{rows}</tbody></table></div>"
         )
 
-# %% ../../nbs/inference/10_diagnostics.ipynb #5e696f84
+# %% ../../nbs/inference/10_diagnostics.ipynb #c1d3713d
 def _runs(flags: ArrayLike) -> str:
     """Name the flagged runs, counting from 1."""
     numbers = [str(run + 1) for run in np.flatnonzero(flags)]
@@ -177,7 +177,7 @@ def _mode_reasons(modes: tuple[Mode, ...]) -> list[str]:
     places = "; ".join(
         f"{_runs(np.array(mode.run_shares) > 0)} at mean log-likelihood {mode.log_likelihood:.1f}"
         for mode in real[:4]
-    )
+    ) + (f"; and {len(real) - 4} more" if len(real) > 4 else "")
     return [
         f"The runs are in different modes, which classify the sites differently ({places}), so the shares "
         "of the modes are not probabilities. Use the default sampler with a larger `budget`, "
@@ -222,7 +222,7 @@ def _site_spread(panel: NDArray[np.float32]) -> float:
     means = np.array([run.mean(axis=0, dtype=np.float64) for run in runs])
     return float(means.std(axis=0, ddof=1).max(initial=0)) if len(means) > 1 else np.nan
 
-# %% ../../nbs/inference/10_diagnostics.ipynb #11bd1ca0
+# %% ../../nbs/inference/10_diagnostics.ipynb #7d34bfc2
 def _diagnose(
     problem: Problem, draws: Draws, panel: NDArray[np.float32], modes: tuple[Mode, ...], min_ess: float
 ) -> Diagnostics:
@@ -248,7 +248,8 @@ def _diagnose(
     if draws.n_draws < MIN_DRAWS:
         reasons = [f"There are too few draws to judge: {draws.n_draws} in each run. {_LONGER}"]
     else:
-        reasons = faults + _mode_reasons(modes) + _check_reasons(checks, names, measures)
+        # Runs in different modes fail the other checks too, but a longer run is seldom their cure.
+        reasons = faults + (_mode_reasons(modes) or _check_reasons(checks, names, measures))
     if draws.n_runs == 1:
         reasons.append("A single run cannot show that it found the right mode. Use two or more `runs`.")
     return Diagnostics(

@@ -67,7 +67,7 @@ def _invariant_number(draws: Draws, model: Model) -> int | None:
     index = invariant_index(draws, model)
     return None if index is None else index + 1
 
-# %% ../../nbs/results/04_plots.ipynb #ea121196
+# %% ../../nbs/results/04_plots.ipynb #e6cd3c25
 def _grouped(sites: pd.DataFrame, groups: Mapping[str, Iterable[int]]) -> list[tuple[str, NDArray[np.intp]]]:
     """The rows of each group that has any, and then the rows that are in none."""
     blocks = [
@@ -86,11 +86,10 @@ def _stack(ax: Axes, positions: NDArray[Any], p: NDArray[np.float64], width: int
     first, bar = positions.min(), (positions - positions.min()) // width
     sizes = np.maximum(np.bincount(bar), 1)
     edges = np.minimum(first + width * np.arange(len(sizes) + 1), positions.max() + 1) - 0.5
-    bottom = np.zeros(len(sizes))
-    for column, colour in zip(p.T, component_colours(p.shape[1]), strict=True):
-        top = bottom + np.bincount(bar, column) / sizes
-        ax.stairs(top, edges, baseline=bottom, fill=True, color=colour, linewidth=0, antialiased=False)
-        bottom = top
+    tops = np.cumsum([np.bincount(bar, column) / sizes for column in p.T], axis=0)
+    # Layers overlap, so that no seam shows. Snapping bars to pixels could hide one codon position entirely.
+    for j, (top, colour) in enumerate(zip(tops, component_colours(len(tops)), strict=True)):
+        ax.stairs(top, edges, fill=True, color=colour, linewidth=0, snap=False, zorder=1 - j / 100)
 
 # %% ../../nbs/results/04_plots.ipynb #ce835c64
 def plot_classification(
@@ -159,7 +158,7 @@ def plot_profiles(draws: Draws, model: Model, *, axes: Sequence[Axes] | None = N
     _legend(panels[-1], n, _invariant_number(draws, model))
     return panels
 
-# %% ../../nbs/results/04_plots.ipynb #47ff27e6
+# %% ../../nbs/results/04_plots.ipynb #7a65e27b
 def _chosen_traces(draws: Draws, model: Model, names: Sequence[str] | None) -> dict[str, dict[str, Any]]:
     """The traces for each panel. A name without brackets stands for that parameter of every component."""
     traces = _all_traces(draws, model)
@@ -195,7 +194,11 @@ def plot_traces(
             component = name.partition("[")[2].rstrip("]")
             colour = colours[int(component) - 1] if component else _INK
             ax.plot(
-                shown[:, None] + n * np.arange(draws.n_runs), trace[:, shown].T, color=colour, linewidth=0.5
+                shown[:, None] + n * np.arange(draws.n_runs),
+                trace[:, shown].T,
+                color=colour,
+                linewidth=0.5,
+                alpha=0.8,
             )
             coloured += [ax] if component else []
         for run in range(1, draws.n_runs):
@@ -207,7 +210,7 @@ def plot_traces(
         _legend(coloured[0], draws.n_components, _invariant_number(draws, model))
     return panels
 
-# %% ../../nbs/results/04_plots.ipynb #24de527f
+# %% ../../nbs/results/04_plots.ipynb #1cceb5b2
 def _layout(tree: dendropy.Tree) -> tuple[dict[Any, float], dict[Any, float]]:
     """The distance of each node from the top of the tree, and its row."""
     x = {tree.seed_node: 0.0}
@@ -233,7 +236,8 @@ def plot_tree(tree: dendropy.Tree, *, ax: Axes | None = None) -> Axes:
             name = names[node] if len(names[node]) <= 50 else f"{names[node][:30]}…{names[node][-19:]}"
             ax.annotate(name, (x[node], y[node]), (4, 0), size=size, **text)
         elif node.label:
-            ax.annotate(node.label, (x[node], y[node]), (2, 0), size=0.75 * size, color="0.4", **text)
+            paper = {"facecolor": "white", "linewidth": 0, "pad": 0.5, "alpha": 0.85}
+            ax.annotate(node.label, (x[node], y[node]), (2.5, 0), size=0.75 * size, bbox=paper, **text)
     depth = max(x.values()) or 1.0
     ax.set(xlim=(-0.02 * depth, 1.1 * depth), ylim=(len(names) - 0.4, -0.6), yticks=[])
     ax.set(xlabel="expected substitutions per site", ylabel="taxa")
