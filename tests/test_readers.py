@@ -45,7 +45,8 @@ def blocks(rows, first, later=None):
 
 def nexus(matrix, rows, form="", tail=""):
     size = f"ntax={len(rows)} nchar={len(next(iter(rows.values())))}"
-    return f"#NEXUS\nbegin data;\ndimensions {size};\nformat datatype=dna {form};\nmatrix\n{matrix};\nend;\n{tail}"
+    commands = f"dimensions {size};\nformat datatype=dna {form};\nmatrix\n{matrix};"
+    return f"#NEXUS\nbegin data;\n{commands}\nend;\n{tail}"
 
 
 def head(rows, options=""):
@@ -312,7 +313,7 @@ def test_paml_genes_become_charsets():
 
 
 REGIONS = [
-    "#nexus\nbegin sets;\ncharset a = 1-6\\3 2-6\\3;\ncharset b = 7-24;\ncharpartition p = HKY:a, GTR+G:b;\nend;",
+    "#nexus\nbegin sets;\ncharset a = 1-6\\3 2-6\\3;\ncharset b = 7-24;\ncharpartition p=HKY:a,JC:b;\nend;",
     "#nexus\nbegin sets;\ncharset a = x.phy: 1-2, 4-5;\ncharset b = x.phy:DNA, 7-.;\nend;",
     "charset a = 1 2 4 5;\ncharset b = 7-24;\n",
     "DNA, a = 1-6\\3, 2-6\\3\nDNA, b = 7-24\n",

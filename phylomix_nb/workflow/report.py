@@ -30,18 +30,18 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['write_report']
 
-# %% ../../nbs/workflow/02_report.ipynb #d2a42aaf
+# %% ../../nbs/workflow/02_report.ipynb #48b5b42b
 class _Markup(str):
     "HTML that `_tag` made, and that must not be escaped again."
 
 
-def _tag(name: str, *content: object, **attributes: str) -> _Markup:
+def _tag(name: str, /, *content: object, **attributes: str) -> _Markup:
     "An element. A trailing underscore is dropped from an attribute's name, as in `class_`."
     options = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
     inside = "".join(part if isinstance(part, _Markup) else escape(str(part)) for part in content)
     return _Markup(f"<{name}{options}>" + ("" if name in ("img", "meta") else f"{inside}</{name}>"))
 
-# %% ../../nbs/workflow/02_report.ipynb #d3bab1f0
+# %% ../../nbs/workflow/02_report.ipynb #1158cce9
 def _cell(value: object, digits: int) -> _Markup:
     if isinstance(value, bool | np.bool_):
         return _tag("td", "yes" if value else "no")
@@ -78,7 +78,8 @@ def _figure(axes: Any, caption: str, kind: str = "png") -> _Markup:
             figure.savefig(image, format=kind, dpi=150, bbox_inches="tight", metadata=undated)
     finally:
         plt.close(figure)
-    source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(image.getvalue()).decode()}"
+    medium = "svg+xml" if kind == "svg" else kind
+    source = f"data:image/{medium};base64,{base64.b64encode(image.getvalue()).decode()}"
     width = str(round(96 * figure.get_figwidth()))
     return _tag(
         "figure",
@@ -108,17 +109,14 @@ def _verdict(fit: Fit, comparison: Comparison | None) -> _Markup:
     reasons = _list([*fit.diagnostics().reasons, *cautions])
     return _tag("div", _tag("h2", heading), _tag("p", agreed if fit.converged else ""), reasons, class_=mood)
 
-# %% ../../nbs/workflow/02_report.ipynb #7aa2f012
+# %% ../../nbs/workflow/02_report.ipynb #324b944c
 def _convergence(fit: Fit, comparison: Comparison | None) -> list[_Markup]:
     rows = [check.cells() for check in fit.diagnostics()._checks]
     checks = pd.DataFrame(rows, columns=["check", "value", "limit", "outcome"]).set_index("check")
     evidence = _folded(
         "The checks, and the traces",
         _table(checks),
-        _tag(
-            "p",
-            "ESS is the number of independent draws that the sample is worth. R-hat is 1 when the runs agree.",
-        ),
+        _tag("p", "ESS is how many independent draws the sample is worth. R-hat is 1 when runs agree."),
         _figure(fit.plot_traces(), "Traces of the runs. Sound runs are level bands at the same height."),
     )
     parts, modes = [_verdict(fit, comparison), evidence], fit.modes()
@@ -153,7 +151,7 @@ def _models(fit: Fit, comparison: Comparison | None) -> list[_Markup]:
         _figure(comparison.plot(), caption),
     ]
 
-# %% ../../nbs/workflow/02_report.ipynb #99b98139
+# %% ../../nbs/workflow/02_report.ipynb #1f42cd43
 _MOST_GROUPS, _MOST_SPLITS, _SURE = 12, 200, 0.95
 
 
@@ -169,9 +167,9 @@ def _classification(fit: Fit) -> list[_Markup]:
         return [_tag("p", "This model has one component, so all sites are in the same class.")]
     p = fit.classify().filter(regex=r"^p\d+$").to_numpy()
     counts = {
-        "most probable at": np.bincount(p.argmax(axis=1), minlength=p.shape[1]),
-        f"probability at least {_SURE} at": (p >= _SURE).sum(axis=0),
-        "expected number of sites": p.sum(axis=0),
+        "sites where most probable": np.bincount(p.argmax(axis=1), minlength=p.shape[1]),
+        f"sites with {_SURE} or more": (p >= _SURE).sum(axis=0),
+        "expected sites": p.sum(axis=0),
     }
     sure = (p.max(axis=1) >= _SURE).sum()
     parts = [
@@ -180,9 +178,9 @@ def _classification(fit: Fit) -> list[_Markup]:
         ),
         _figure(
             fit.plot_classification(),
-            "Each site's probability of each component. One colour means certainty.",
+            "Each site's probability of each component. A bar of one colour is certain.",
         ),
-        _table(pd.DataFrame(counts, _component_names(fit)), {"expected number of sites": 1}),
+        _table(pd.DataFrame(counts, _component_names(fit)), {"expected sites": 1}),
     ]
     if 0 < len(fit.alignment.charsets) <= _MOST_GROUPS:
         caption = "The same sites, grouped by the alignment's charsets. The model did not see these groups."
@@ -204,8 +202,8 @@ def _components(fit: Fit) -> list[_Markup]:
     )
     text = (
         "A component is a way of evolving that fits some of the sites; it need not be a gene or a function. "
-        "Its weight is its share of sites, and its tree length the expected number of substitutions at one of "
-        "them. AC to GT are the relative rates of exchange between bases, and A to T the base frequencies."
+        "Its weight is its share of sites, and its tree length the expected number of substitutions at one "
+        "of them. AC to GT are the relative rates of exchange between bases, and A to T their frequencies."
     )
     summary = _table(fit.summary(), {"ess_bulk": 0, "ess_tail": 0, "mcse": 4})
     return [
@@ -217,12 +215,12 @@ def _components(fit: Fit) -> list[_Markup]:
         _folded("Every parameter, with its 95% interval", summary),
     ]
 
-# %% ../../nbs/workflow/02_report.ipynb #d2deb5c5
+# %% ../../nbs/workflow/02_report.ipynb #46905936
 def _tree(fit: Fit) -> list[_Markup]:
     caption = (
         "The tree whose topology was given. Its branch lengths are posterior means."
         if fit.settings.get("tree")
-        else "The majority-rule consensus tree. The number at a node is the posterior probability of its group."
+        else "The majority-rule consensus tree. A node's number is the posterior probability of its group."
     )
     parts = [
         _figure(fit.plot_tree(), caption + " The tree is unrooted: its left end is not an ancestor.", "svg")

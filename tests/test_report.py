@@ -1,0 +1,132 @@
+"""The report, as Chromium shows it."""
+
+import base64
+import os
+import shutil
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from phylomix_nb.core.errors import PhylomixError
+from phylomix_nb.data.alignment import Alignment
+from phylomix_nb.data.datasets import primates
+from phylomix_nb.data.trees import Tree
+from phylomix_nb.inference.draws import Draws
+from phylomix_nb.inference.steppingstone import Evidence
+from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
+from phylomix_nb.results.comparison import Comparison
+from phylomix_nb.results.fitted import Fit
+from phylomix_nb.workflow.report import write_report
+
+NAMES = ["<b>x</b>", "=1+1", "$\\frac{$", "<script>document.title=1</script>", "\"'&amp;", "Müller  猫"]
+CHARSETS = {"<i>first</i>": range(1, 31), "$a^$": range(31, 61)}
+
+
+def made_up_fit(name, n_draws, names=NAMES, fixed=False):
+    """Independent draws from the prior: with enough of them, every check of convergence passes."""
+    rows = [row[:90] for row in primates().sequences.values()]
+    alignment = Alignment(dict(zip(names, rows, strict=False)), CHARSETS)
+    model, rng, prior = parse_model(name), np.random.default_rng(1), branch_prior(len(names), 10)
+    topology = sample_prior(model, len(names), prior, rng).parent if fixed else None
+    points = [
+        [sample_prior(model, len(names), prior, rng, topology) for _ in range(n_draws)] for _ in range(4)
+    ]
+    parts = ["parent", "weights", "rates", "freqs", "scales", "lengths", "shape"]
+    arrays = [np.array([[getattr(point, part) for point in run] for run in points]) for part in parts]
+    draws = Draws(*arrays, *rng.normal(size=(2, 4, n_draws)), np.zeros((4, n_draws), int), model.length_set)
+    tree = Tree(alignment.taxa, topology).newick() if fixed else None
+    return Fit(
+        alignment, model, draws, {"seed": 1234567, "eta": 10.0, "tree": tree, "stop_reason": "<u>why</u>"}
+    )
+
+
+def made_up_comparison(**options):
+    scores = {"homogeneous": -520.0, "gamma(2)": -500.0}
+    return Comparison([Evidence(name, z, 0.1, True, "auto", ()) for name, z in scores.items()], 6, **options)
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return made_up_fit("gamma(2)", 500, fixed=True)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Opens a report offline, and afterwards checks that it asked for nothing and raised no error."""
+    context, complaints = browser.new_context(offline=True), []
+    page = context.new_page()
+    page.on(
+        "request", lambda r: r.url.startswith("data:") or "report.html" in r.url or complaints.append(r.url)
+    )
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+
+    def opened(fit, comparison=None):
+        figures = plt.get_fignums()
+        page.goto(write_report(tmp_path / "report.html", fit, comparison).as_uri())
+        assert plt.get_fignums() == figures
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 100)")
+        return page
+
+    yield opened
+    context.close()
+    assert not complaints
+
+
+@pytest.mark.slow
+def test_a_sound_analysis(show, sound):
+    page = show(sound, made_up_comparison())
+    headings = ["Converged", "Model comparison", "Classification of sites", "Component profiles", "Tree"]
+    assert page.locator("h2").all_inner_texts()[:5] == headings
+    assert page.locator("h2").first.bounding_box()["y"] < 300
+    for section in "models", "classification", "components", "tree":
+        assert page.locator(f"#{section} img").first.is_visible()
+    assert page.locator("#models tbody tr").first.inner_text().split()[:2] == ["gamma(2)", "-500.00"]
+    counts = page.locator("#classification table").first.locator("td:nth-child(2)").all_inner_texts()
+    assert list(map(int, counts)) == sound.classify().component.value_counts().sort_index().tolist()
+    assert "1234567" in page.locator("#settings").inner_text()
+    page.set_viewport_size({"width": 380, "height": 700})
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+@pytest.mark.slow
+def test_names_stay_text_and_a_doubtful_choice_comes_first(show, sound):
+    page = show(sound, made_up_comparison(failures={"Q(2)": "<b>broke</b>"}))
+    assert "choice of model is in doubt" in page.locator("h2").first.inner_text()
+    assert "<b>broke</b>" in page.locator(".doubt").inner_text()
+    assert page.locator("b, i, u, script").count() == 0
+    page.get_by_text("Taxa", exact=True).click()
+    assert page.locator("#taxa li").all_inner_texts() == NAMES
+    assert all(name in page.locator("#classification").inner_text() for name in CHARSETS)
+    drawing = base64.b64decode(page.locator("#tree img").get_attribute("src").partition(",")[2])
+    assert set(NAMES) <= set(ElementTree.fromstring(drawing).itertext())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "n_taxa"), [("Q+t(2)+I", 6), ("homogeneous", 3)])
+def test_a_starved_fit_is_flagged_first(show, model, n_taxa):
+    fit = made_up_fit(model, 12, NAMES[:n_taxa])
+    page = show(fit)
+    assert page.locator("h2").first.inner_text().startswith("Not converged")
+    assert page.locator(".bad li").all_inner_texts() == list(fit.diagnostics().reasons)
+    assert "No models were compared" in page.locator("#models").inner_text()
+
+
+def test_arguments_in_the_wrong_order(tmp_path):
+    with pytest.raises(PhylomixError, match="in that order"):
+        write_report(tmp_path / "report.html", made_up_comparison())
+    assert not list(tmp_path.iterdir())
