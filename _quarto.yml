@@ -3,9 +3,6 @@ project:
   type: website
   output-dir: _site
 
-execute:
-  enabled: false
-
 format:
   html:
     theme: default
@@ -27,7 +24,7 @@ website:
         href: guide/00_own_alignment.ipynb
       - text: API reference
         href: reference/index.qmd
-  # The sidebar is the reading order. Within a folder, pages follow their numbers.
+  # The sidebar is the reading order. Pages that match one pattern follow their numbers.
   sidebar:
     style: floating
     collapse-level: 1
@@ -39,14 +36,37 @@ website:
         contents: data/*.ipynb
       - section: The model
         contents: model/*.ipynb
-      - section: Inference
-        contents: inference/*.ipynb
+      - section: The paper's methods
+        contents:
+          - inference/00_draws.ipynb
+          - inference/01_moves.ipynb
+          - inference/02_paper_sampler.ipynb
+          - inference/08_steppingstone.ipynb
+      - section: Checking a sample
+        contents:
+          - inference/10_chains.ipynb
+          - inference/10_splits.ipynb
+          - inference/10_relabelling.ipynb
+          - inference/10_modes.ipynb
+          - inference/10_diagnostics.ipynb
       - section: Results
         contents: results/*.ipynb
+      - section: The default engine
+        contents:
+          - inference/03_*.ipynb
+          - inference/04_*.ipynb
+          - inference/05_*.ipynb
+          - inference/06_*.ipynb
+          - inference/07_*.ipynb
+          - inference/09_*.ipynb
       - section: Studies
         contents: studies/*.ipynb
       - section: Whole analyses
-        contents: workflow/*.ipynb
+        contents:
+          - workflow/*.ipynb
+          - inference/11_tasks.ipynb
+          - inference/12_checkpoints.ipynb
+          - inference/13_memory.ipynb
       - section: Foundations
         contents: core/*.ipynb
       - section: API reference
