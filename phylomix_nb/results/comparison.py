@@ -60,7 +60,7 @@ def _against(leader: Evidence, other: Evidence) -> str:
         return "higher, but unreliable"
     return f"{kass_raftery(2 * (leader.log_z - other.log_z))} against"
 
-# %% ../../nbs/results/19_comparison.ipynb #e527e7a2
+# %% ../../nbs/results/19_comparison.ipynb #a6ac8101
 class Comparison:
     """The marginal likelihoods of several models on one alignment, and the choice among them.
 
@@ -115,8 +115,10 @@ class Comparison:
         return _table(self)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        "Each estimate with two standard errors either side; unreliable ones are hollow."
-        return _plot(self, ax)
+        "Plot each estimate with its error, marking the chosen model and any that are unreliable."
+        from phylomix_nb.results.plots import plot_comparison
+
+        return plot_comparison(self.table, best=self.best, ax=ax)
 
     def __repr__(self) -> str:
         return "\n".join([*_aligned(_cells(self)), self.verdict, *(f"Caution: {c}" for c in self.cautions)])
@@ -200,25 +202,3 @@ def _cells(comparison: Comparison) -> list[tuple[str, ...]]:
 def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map("{:{}{}}".format, row, "<>>><<", widths)).rstrip() for row in rows]
-
-# %% ../../nbs/results/19_comparison.ipynb #74b602c5
-def _plot(comparison: Comparison, ax: Axes | None) -> Axes:
-    from phylomix_nb.results.plots import _axes
-
-    estimates = list(comparison.estimates.values())
-    with _axes(ax, (6.5, 1.2 + 0.3 * len(estimates))) as ax:
-        for row, e in enumerate(estimates):
-            colour = "black" if e.model == comparison.best else "0.5"
-            face = colour if e.reliable else "white"
-            ax.errorbar(e.log_z, row, xerr=2 * _error(e), fmt="o", color=colour, markerfacecolor=face)
-        top = comparison._leader.log_z
-        ax.axvspan(top - 1, top, color="0.88", zorder=0, label="2 ln BF < 2")
-        ax.plot([], [], "o", color="black", label="chosen")
-        if not all(e.reliable for e in estimates):
-            ax.plot([], [], "o", color="0.5", markerfacecolor="white", label="unreliable")
-        ax.set_yticks(range(len(estimates)), [e.model for e in estimates])
-        ax.set(xlabel="log marginal likelihood (± 2 standard errors)", ylabel="model")
-        ax.set_ylim(len(estimates) - 0.5, -0.5)
-        ax.ticklabel_format(axis="x", useOffset=False)
-        ax.legend(frameon=False, loc="best")
-    return ax

@@ -94,10 +94,10 @@ def _diagnostics_from_json(record: dict[str, Any]) -> Diagnostics:
         _mixing=Mixing(*columns),
     )
 
-# %% ../../nbs/results/20_storage.ipynb #21482aef
+# %% ../../nbs/results/20_storage.ipynb #375bfc40
 def save(fit: Fit, path: PathLike) -> Path:
     "Write `fit` to the file `path`. A file that is already there is replaced only by a complete new one."
-    alignment, assessment = fit.alignment, fit._assessment
+    alignment, assessment = fit.alignment, fit.assessment
     arrays = vars(assessment.draws) | {"mode": assessment.mode}
     header = {
         "format": _FIT,

@@ -376,7 +376,7 @@ def _run(args: argparse.Namespace) -> None:
         )
     say(f"\nThe results are in {out}. Start with {out / 'report.html'}")
 
-# %% ../../nbs/workflow/03_cli.ipynb #c14755f7
+# %% ../../nbs/workflow/03_cli.ipynb #25676179
 def _predict(args: argparse.Namespace) -> None:
     if args.out is not None and os.path.lexists(as_path(args.out, "--out")):
         raise PhylomixError(f"{args.out}: already exists; give --out a new name")
@@ -393,7 +393,7 @@ def _predict(args: argparse.Namespace) -> None:
         if len(word) != fit.alignment.n_taxa and os.path.isfile(word):
             raise PhylomixError(f"{word}: is a file, not a pattern; put --alignment or --patterns before it")
     if args.alignment is not None:
-        new = pm.read_alignment(args.alignment)
+        new: Any = pm.read_alignment(args.alignment)
     else:
         new = args.patterns or read_source(as_path(args.listed)).text.split()
     try:

@@ -1,0 +1,274 @@
+"""No run is lost: kills, a full disk, other settings, another engine, and a failing model."""
+
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import phylomix_nb as pm
+from phylomix_nb.inference import _checkpoints
+from phylomix_nb.inference._checkpoints import JournalFile
+from phylomix_nb.workflow import analysis
+
+pytestmark = pytest.mark.filterwarnings("ignore::phylomix_nb.core.errors.ConvergenceWarning")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, SIGKILL and resource limits")
+
+DATA = pm.Alignment({name: row[:80] for name, row in list(pm.datasets.primates().sequences.items())[:5]})
+MODELS = ["homogeneous", "Q(2)", "gamma(2)"]
+PAPER = dict(sampler="paper", runs=3, iterations=400, burn_in=200, thin=5)
+STONES = dict(method="ss", stones=4, iterations=50, burn_in=50)
+
+CALLS = {
+    "paper fit": lambda **more: pm.fit(DATA, "Q+t(2)", **{"seed": 1, **PAPER, **more}),
+    "ss compare": lambda **more: pm.compare(DATA, MODELS, **{"seed": 1, **STONES, **more}),
+    "auto fit": lambda **more: pm.fit(DATA, "Q(2)", **{"seed": 1, "budget": 0.05, **more}),
+    "auto evidence": lambda **more: pm.marginal_likelihood(
+        DATA, "Q(2)", **{"seed": 1, "budget": 0.05, **more}
+    ),
+}
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in CALLS]
+
+
+def essence(result):
+    """Everything in a result, in a form that `==` compares to the last bit."""
+    if isinstance(result, pm.Fit):
+        arrays = {name: array.tobytes() for name, array in vars(result.draws).items()}
+        return arrays, result.settings, repr(result.diagnostics()), result.classify().to_numpy().tobytes()
+    estimates = result.estimates.values() if isinstance(result, pm.Comparison) else [result]
+    return [repr(vars(estimate)) for estimate in estimates]
+
+
+def snapshot(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def in_child(function):
+    child = multiprocessing.get_context("fork").Process(target=function)
+    child.start()
+    child.join()
+    return child.exitcode
+
+
+class Counting(ThreadPoolExecutor):
+    """Counts the tasks, and presses Ctrl-C in place of number `stop`."""
+
+    def __init__(self, stop=None):
+        super().__init__(2)
+        self.count, self.stop = 0, stop
+
+    def submit(self, function):
+        self.count += 1
+        if self.count == self.stop:
+            raise KeyboardInterrupt
+        return super().submit(function)
+
+
+def count_tasks(call, **options):
+    with Counting() as pool:
+        return call(executor=pool, **options), pool.count
+
+
+def interrupt(call, folder, **options):
+    """Stop `call` just before its last task."""
+    _, n_tasks = count_tasks(call)
+    with Counting(n_tasks) as pool, pytest.raises(KeyboardInterrupt):
+        call(checkpoint=folder, executor=pool, **options)
+    assert list(folder.glob("*.journal"))
+    return n_tasks
+
+
+@posix
+@pytest.mark.parametrize("name", SLOW)
+def test_sigkill_at_random_moments_changes_nothing(tmp_path, name):
+    call, rng = CALLS[name], np.random.default_rng(5)
+    expected, n_tasks = count_tasks(call)
+
+    def doomed():
+        record, left = JournalFile.record, [after]
+
+        def counted(*args):
+            record(*args)
+            left[0] -= 1
+            if left[0] == 0:
+                threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+
+        JournalFile.record = counted
+        call(checkpoint=tmp_path, jobs=jobs)
+
+    kills = 0
+    while not kills or list(tmp_path.glob("*.journal")):
+        after, delay, jobs = rng.integers(1, n_tasks // 5 + 2), rng.exponential(3e-4), int(rng.integers(1, 4))
+        status = in_child(doomed)
+        assert status in (0, -signal.SIGKILL)
+        kills += 1
+    assert kills > 1
+    assert essence(call(checkpoint=tmp_path)) == essence(expected)
+
+
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["paper fit", "ss compare"])
+def test_sigkill_before_every_rename_and_deletion(tmp_path, name):
+    call = CALLS[name]
+    expected = essence(call())
+
+    def doomed():
+        left = [moment]
+
+        def fatal(function):
+            def wrapped(*args, **options):
+                left[0] -= 1
+                if left[0] == 0:
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return function(*args, **options)
+
+            return wrapped
+
+        os.replace, os.unlink = fatal(os.replace), fatal(os.unlink)
+        call(checkpoint=folder)
+
+    for moment in range(1, 100):
+        folder = tmp_path / str(moment)
+        if in_child(doomed) == 0:
+            break
+        assert essence(call(checkpoint=folder)) == expected
+        assert not [*folder.glob("*.journal"), *folder.glob(".*.part")]
+    assert 4 < moment < 99
+
+
+@posix
+@pytest.mark.parametrize("name", ["paper fit", "ss compare"])
+def test_a_full_disk_stops_the_run_and_keeps_the_checkpoint(tmp_path, name):
+    import resource
+
+    call = CALLS[name]
+    n_tasks = interrupt(call, tmp_path / "probe")
+    room = max(path.stat().st_size for path in (tmp_path / "probe").glob("*.journal")) * 2 // 3
+
+    def squeezed():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))  # writes are cut short, and then fail
+        with pytest.raises(pm.PhylomixError, match="journal: cannot write the checkpoint"):
+            call(checkpoint=tmp_path / "run")
+
+    assert in_child(squeezed) == 0
+    resumed, redone = count_tasks(call, checkpoint=tmp_path / "run")
+    assert essence(resumed) == essence(call()) and 0 < redone < n_tasks
+
+
+def test_a_result_that_cannot_be_stored_keeps_its_journal(tmp_path, monkeypatch):
+    def full(*args, **options):
+        raise OSError(28, "No space left on device")
+
+    call = CALLS["paper fit"]
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(pm.PhylomixError, match="fit.npz: cannot write: No space"),
+    ):
+        patch.setattr("phylomix_nb.results.storage.write_array", full)
+        call(checkpoint=tmp_path)
+    resumed, redone = count_tasks(call, checkpoint=tmp_path)
+    assert essence(resumed) == essence(call()) and redone == 0
+
+
+@pytest.mark.parametrize("name", ["paper fit", "ss compare"])
+def test_a_call_without_a_seed_resumes(tmp_path, name):
+    call = CALLS[name]
+    n_tasks = interrupt(call, tmp_path, seed=None)
+    resumed, redone = count_tasks(call, checkpoint=tmp_path, seed=None)
+    assert redone < n_tasks
+    assert essence(resumed) == essence(call(seed=resumed.settings["seed"]))
+
+
+@pytest.mark.parametrize("name", ["paper fit", "ss compare"])
+def test_another_engine_reads_finished_work_and_refuses_the_rest(tmp_path, monkeypatch, name):
+    call = CALLS[name]
+    finished = call(checkpoint=tmp_path / "finished")
+    assert not list((tmp_path / "finished").glob("*.journal"))
+    interrupt(call, tmp_path / "unfinished")
+    before = snapshot(tmp_path / "unfinished")
+
+    monkeypatch.setattr(pm, "__version__", "7.0.0")
+    monkeypatch.setattr(_checkpoints, "engine", lambda: "7.0.0+0")
+    again, redone = count_tasks(call, checkpoint=tmp_path / "finished")
+    assert essence(again) == essence(finished) and redone == 0
+    with pytest.raises(pm.PhylomixError, match="unfinished work of phylomix .* 7.0.0.0 cannot continue"):
+        call(checkpoint=tmp_path / "unfinished")
+    assert snapshot(tmp_path / "unfinished") == before
+
+
+def test_other_data_or_settings_are_refused_and_nothing_changes(tmp_path):
+    call, (a, b, c, d, e) = CALLS["paper fit"], DATA.taxa
+    interrupt(call, tmp_path)
+    before = snapshot(tmp_path)
+    changes = {
+        "seed": 2,
+        "eta": 2.5,
+        "substitution": "HKY",
+        "tree": f"({a},{b},({c},({d},{e})));",
+        "runs": 2,
+        "iterations": 405,
+        "tuning": pm.Tuning(sigma=0.1),
+        "min_ess": 100,
+    }
+    for name, value in changes.items():
+        with pytest.raises(pm.PhylomixError, match=f"holds another analysis .`{name}`"):
+            call(checkpoint=tmp_path, **{name: value})
+    mutant = DATA.sequences | {a: "N" + DATA.sequences[a][1:]}
+    for name, data, model in [
+        ("alignment", mutant, "Q+t(2)"),
+        ("regions", pm.Alignment(DATA.sequences, {"start": [1, 2]}), "Q+t(2)"),
+        ("models", DATA, "Q(2)"),
+    ]:
+        with pytest.raises(pm.PhylomixError, match=f"`{name}`"):
+            pm.fit(data, model, seed=1, checkpoint=tmp_path, **PAPER)
+    with pytest.raises(pm.PhylomixError, match="`call`"):
+        CALLS["ss compare"](checkpoint=tmp_path)
+    assert snapshot(tmp_path) == before
+
+
+def test_a_foreign_file_is_neither_overwritten_nor_taken_for_a_result(tmp_path):
+    call = CALLS["paper fit"]
+    call(seed=2).save(tmp_path / "fit.npz")
+    theirs = (tmp_path / "fit.npz").read_bytes()
+    with pytest.raises(pm.PhylomixError, match="fit.npz: is in the way"):
+        call(checkpoint=tmp_path)
+    call(checkpoint=tmp_path / "run")
+    (tmp_path / "run" / "fit.npz").write_bytes(theirs)
+    with pytest.raises(pm.PhylomixError, match="fit.npz: is the result of another analysis"):
+        call(checkpoint=tmp_path / "run")
+    assert (tmp_path / "fit.npz").read_bytes() == (tmp_path / "run" / "fit.npz").read_bytes() == theirs
+
+
+@posix
+def test_a_second_process_is_kept_out(tmp_path):
+    def intruder():
+        _checkpoints._held.clear()  # a process that was not forked would not know of it
+        with pytest.raises(pm.PhylomixError, match="another analysis is running"):
+            CALLS["paper fit"](checkpoint=tmp_path)
+
+    with _checkpoints.claim(tmp_path, {"seed": 1}):
+        assert in_child(intruder) == 0
+
+
+def test_a_failed_model_loses_no_other_and_is_tried_again(tmp_path, monkeypatch):
+    call, stones = CALLS["ss compare"], analysis._method("ss")
+
+    def fragile(problem, seed, **options):
+        if problem.model.name == "Q(2)":
+            raise FloatingPointError("overflow")
+        return (yield from stones(problem, seed, **options))
+
+    fragile.__kwdefaults__ = stones.__kwdefaults__
+    with monkeypatch.context() as patch, pytest.warns(pm.ConvergenceWarning, match=r"Q\(2\) failed"):
+        patch.setattr(analysis, "_method", lambda name: fragile)
+        partial = call(checkpoint=tmp_path)
+    assert partial.failures == {"Q(2)": "FloatingPointError: overflow"} and not partial.reliable
+    assert json.loads((tmp_path / "gamma(2).json").read_text())["log_z"] == partial.table.log_z["gamma(2)"]
+    (whole, redone), (expected, n_tasks) = count_tasks(call, checkpoint=tmp_path), count_tasks(call)
+    assert essence(whole) == essence(expected) and 0 < redone < n_tasks

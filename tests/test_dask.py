@@ -1,0 +1,71 @@
+"""A real Dask cluster of worker processes on loopback gives the results of threads, even if a worker dies."""
+
+import os
+import signal
+import sys
+from concurrent.futures import Executor
+
+import pytest
+
+import phylomix_nb as pm
+from phylomix_nb.workflow.cli import main
+
+distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::phylomix_nb.core.errors.ConvergenceWarning"),
+]
+
+DATA = pm.Alignment({name: row[:80] for name, row in list(pm.datasets.primates().sequences.items())[:5]})
+
+
+@pytest.fixture(scope="module")
+def client():
+    loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False})
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **loopback) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+class Killing(Executor):
+    """Kills the cluster's first worker just after task number `moment` is submitted."""
+
+    def __init__(self, client, moment):
+        self.inner, self.left = client.get_executor(pure=False), moment
+        self.victim = min(client.run(os.getpid).values())
+
+    def submit(self, function):
+        future, self.left = self.inner.submit(function), self.left - 1
+        if self.left == 0:
+            os.kill(self.victim, signal.SIGKILL)
+        return future
+
+
+def test_a_client_serves_as_an_executor(client):
+    short = dict(seed=3, sampler="paper", iterations=200, burn_in=100)
+    there, here = pm.fit(DATA, "Q+t(2)", executor=client, **short), pm.fit(DATA, "Q+t(2)", **short)
+    assert there.classify().equals(here.classify())
+
+
+def test_the_command_line_gives_the_same_files_on_a_cluster(client, tmp_path):
+    (tmp_path / "data.fasta").write_text("".join(f">{name}\n{row}\n" for name, row in DATA.sequences.items()))
+    command = ["run", str(tmp_path / "data.fasta"), "--models", "gamma(2)", "--seed", "1", "--budget", "0.05"]
+    assert main([*command, "--out", str(tmp_path / "here")]) == 0
+    with distributed.get_task_stream(client) as stream:
+        assert (
+            main([*command, "--out", str(tmp_path / "there"), "--scheduler", client.scheduler.address]) == 0
+        )
+    assert stream.data
+    for name in ("models.tsv", "sites.tsv", "fit.npz"):
+        assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
+    models, options = ["homogeneous", "Q(2)"], dict(seed=3, budget=0.05)
+    executor = Killing(client, moment=15)
+    there = pm.compare(DATA, models, executor=executor, checkpoint=tmp_path, **options)
+    assert executor.left < 0 and executor.victim not in client.run(os.getpid, on_error="ignore").values()
+    assert there.table.equals(pm.compare(DATA, models, jobs=1, **options).table) and not there.failures
