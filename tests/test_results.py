@@ -17,9 +17,12 @@ from phylomix_nb.data.alignment import Alignment
 from phylomix_nb.data.trees import Tree, random_topology, read_tree
 from phylomix_nb.inference.draws import _concatenate
 from phylomix_nb.model._kernels import component_log_likelihoods
+from phylomix_nb.model.mixtures import make_parameters
+from phylomix_nb.model.simulation import simulate
 from phylomix_nb.results.consensus import consensus_tree, newick, splits
 from phylomix_nb.results.fitted import Fit
 from phylomix_nb.results.plots import component_colours, plot_classification, plot_comparison
+from phylomix_nb.workflow.analysis import fit as fit_model
 
 MODELS = ["homogeneous", "homogeneous+I", "Q(3)", "Q+t(2)+I", "r+t(2)", "gamma(4)+I", "Q+s(2)"]
 AWKWARD = ["<b>x</b>", r"$\nope$", "it's", "a_b", "a b", "12", "Ñu", "ñu", "(=1+1);"]
@@ -250,3 +253,22 @@ def test_a_fit_can_be_sent_to_another_process():
 def test_bad_requests_get_one_line(ask, message):
     with pytest.raises(PhylomixError, match=message):
         ask(fitted("Q(2)"))
+
+
+@pytest.mark.slow
+def test_sites_given_probability_p_are_in_the_component_p_of_the_time():
+    truth = make_parameters(
+        "Q+t(2)",
+        TREE.parent,
+        np.outer([0.3, 2.0], TREE.lengths),
+        freqs=[[1, 2, 2, 1], [2, 1, 1, 2]],
+        weights=[0.7, 0.3],
+    )
+    data = simulate(truth, 4000, taxa=TREE.taxa, seed=1)
+    result = fit_model(data.alignment, "Q+t(2)", substitution="F81", tree=TREE, seed=1, jobs=1)
+    p = result.classify().p1.to_numpy()
+    bins = np.digitize(p, [0.1, 0.3, 0.5, 0.7, 0.9])
+    # The error of a bin's count includes what the sites share through the uncertain parameters.
+    spread = np.std([np.bincount(bins, z == 1) for z in result.allocations(200, seed=1)], axis=0)
+    assert (np.bincount(bins) > 30).sum() >= 4
+    assert (np.abs(np.bincount(bins, data.allocations == 1) - np.bincount(bins, p)) <= 4 * spread).all()

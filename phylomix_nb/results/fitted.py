@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['Fit']
 
-# %% ../../nbs/results/05_fitted.ipynb #aaaa6176
+# %% ../../nbs/results/05_fitted.ipynb #31b448cb
 def _assessed(alignment: Alignment, model: Model, draws: Draws, settings: Mapping[str, Any]) -> Assessment:
     """Assess bare draws by the standard that `settings` records."""
     codes, counts, _ = alignment.patterns
@@ -51,8 +51,8 @@ def _overview(fitted: Fit) -> tuple[list[str], list[list[str]]]:
         f"{fitted.model} with {fitted.model.substitution}, fitted to {aln.n_taxa} taxa × {aln.n_sites} sites",
         f"{draws.n_runs} × {draws.n_draws} draws, mean log-likelihood {draws.log_likelihood.mean():.1f}",
     ]
-    if fitted.settings.get("stop_reason"):
-        lines.append(str(fitted.settings["stop_reason"]))
+    if why := str(fitted.settings.get("stop_reason") or "").rstrip("."):
+        lines.append(f"{why[:1].upper()}{why[1:]}.")
     if len(modes) > 1:
         lines.append(f"{len(modes)} modes, with shares {', '.join(f'{mode.share:.0%}' for mode in modes)}")
     means = [values.mean(axis=(0, 1)) for values in (draws.weights, draws.tree_lengths, draws.freqs)]
