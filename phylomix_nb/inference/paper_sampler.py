@@ -257,7 +257,7 @@ def _move_branch(chain: _Chain, w: Pruner, how: _Settings, v: int, above: int, b
                 for i in range(16):
                     w.matrices[c, v, i] = chain.saved[c, i]
 
-# %% ../../nbs/inference/02_paper_sampler.ipynb #361dec3c
+# %% ../../nbs/inference/02_paper_sampler.ipynb #ace1c92f
 @inner
 def _prepare_sweep(chain: _Chain, w: Pruner) -> None:
     "Every node's d, and the tree lengths. Tip 0 goes to the first row of u, after the nodes."
@@ -288,7 +288,7 @@ def _move_branches(chain: _Chain, w: Pruner, how: _Settings, blm: bool, rng: Rng
             v, sibling, above = kids[v, 0], kids[v, 1], above + 1
         else:
             while kids[parent[v], 1] == v:
-                v, above = parent[v], above - 1
+                v, above = np.int64(parent[v]), above - 1
                 _join(chain, w, v, kids[v, 0], kids[v, 0], kids[v, 1])
             if parent[v] == 0:
                 return
@@ -376,13 +376,13 @@ def _move_block(chain: _Chain, w: Pruner, how: _Settings, block: int, rng: Rng) 
             x[i] = new[i]
     _apply(chain, block, x)
 
-# %% ../../nbs/inference/02_paper_sampler.ipynb #fc4ee807
+# %% ../../nbs/inference/02_paper_sampler.ipynb #bca28bdd
 @inner
 def _score(chain: _Chain, whole: Pruner, beta: float) -> None:
     "The log-likelihood and the score of every pattern under every component."
     width = len(whole.counts)
     for c in range(len(chain.weights)):
-        _prune(chain, whole, c, 0, width)
+        _prune(chain, whole, c, chain.bounds[0], width)  # a literal 0 would compile `_prune` twice
         log_weight = math.log(chain.weights[c])
         for s in range(0, width, LANES):
             store(chain.table[0, c], s, load(chain.each, s))

@@ -113,7 +113,7 @@ def _one_pass(chain: _Run, stones: int, iterations: int, burn_in: int) -> Plan[t
         log_z, variance = log_z + log_ratio, variance + float(np.var(batches)) / max(len(batches) - 1, 1)
     return log_z, variance
 
-# %% ../../nbs/inference/08_steppingstone.ipynb #7bdf6a60
+# %% ../../nbs/inference/08_steppingstone.ipynb #b3bcf646
 _PASSES_FOR_MIXTURES, _LARGEST_SE = 16, 0.5
 
 
@@ -153,7 +153,7 @@ def _steppingstone_plan(
     burn_in: int = 20_000,
     tuning: Tuning = _PAPER_TUNING,
 ) -> Plan[Evidence]:
-    "`runs` independent passes, each with `burn_in` iterations at the posterior and `iterations` on every stone."
+    "Independent passes, each of `burn_in` iterations at the posterior and `iterations` on every stone."
     _require_counts(runs=(runs, 1), stones=(stones, 1), iterations=(iterations, 1), burn_in=(burn_in, 0))
     chains = [_Run(problem, seed, run, tuning, runs * (burn_in + stones * iterations)) for run in range(runs)]
     passes = yield [_one_pass(chain, stones, iterations, burn_in) for chain in chains]
