@@ -222,7 +222,7 @@ def _site_spread(panel: NDArray[np.float32]) -> float:
     means = np.array([run.mean(axis=0, dtype=np.float64) for run in runs])
     return float(means.std(axis=0, ddof=1).max(initial=0)) if len(means) > 1 else np.nan
 
-# %% ../../nbs/inference/10_diagnostics.ipynb #7d34bfc2
+# %% ../../nbs/inference/10_diagnostics.ipynb #431d17b4
 def _diagnose(
     problem: Problem, draws: Draws, panel: NDArray[np.float32], modes: tuple[Mode, ...], min_ess: float
 ) -> Diagnostics:
@@ -248,8 +248,10 @@ def _diagnose(
     if draws.n_draws < MIN_DRAWS:
         reasons = [f"There are too few draws to judge: {draws.n_draws} in each run. {_LONGER}"]
     else:
-        # Runs in different modes fail the other checks too, but a longer run is seldom their cure.
-        reasons = faults + (_mode_reasons(modes) or _check_reasons(checks, names, measures))
+        reasons = faults + _mode_reasons(modes)
+        # Runs with no mode in common fail the other checks too, but a longer run is seldom their cure.
+        if not reasons or any(min(mode.run_shares) > 0 for mode in modes):
+            reasons += _check_reasons(checks, names, measures)
     if draws.n_runs == 1:
         reasons.append("A single run cannot show that it found the right mode. Use two or more `runs`.")
     return Diagnostics(
