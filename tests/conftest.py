@@ -1,6 +1,8 @@
 """Fixtures for every test, and one compilation of the kernels before parallel workers start."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,22 @@ ROOT = Path(__file__).resolve().parents[1]
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The matrices here are tiny: BLAS threads only compete with the test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+WARM_UP = (
+    "import phylomix_nb as pm; pm.fit(pm.datasets.primates().select(range(1, 41)), 'Q+t(2)', seed=0, {})"
+)
+
+
+def pytest_sessionstart(session: pytest.Session) -> None:
+    """Fill the disk cache, one sampler on each core, so that workers do not all compile the same code.
+
+    A failure here is left for the tests to report.
+    """
+    if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
+        samplers = ("budget=0.05", "sampler='paper', iterations=100, burn_in=0")
+        commands = [[sys.executable, "-c", WARM_UP.format(options)] for options in samplers]
+        for process in [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]:
+            process.wait()
 
 
 @pytest.fixture(scope="session")

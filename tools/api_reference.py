@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -24,25 +25,22 @@ def public(body: list[ast.stmt]) -> list[Definition]:
     return [node for node in body if isinstance(node, Definition) and not node.name.startswith("_")]
 
 
-def call(name: str, function: ast.FunctionDef) -> str:
-    """A signature without `self`, one parameter a line when it is long."""
-    text = re.sub(r"^(self|cls)\b(, )?", "", ast.unparse(function.args))
-    returns = (
-        f" -> {ast.unparse(function.returns)}" if function.returns and function.name != "__init__" else ""
-    )
-    if len(name + text + returns) > 90:
-        text = "\n    " + re.sub(r", (?=\*|\w+:)", ",\n    ", text) + ",\n"
-    return f"{name}({text}){returns}"
+def call(name: str, function: ast.FunctionDef, source: list[str]) -> str:
+    """A function's header as it is written, with its parameters' comments and without `self`."""
+    header = textwrap.dedent("\n".join(source[function.lineno - 1 : function.body[0].lineno - 1]))
+    header = re.sub(r"^def \w+\((\s*(?:self|cls),(?=\n)|(\s*)(?:self|cls)\b(?:, )?)?", r"(\2", header)
+    header = header.rstrip().removesuffix(":")
+    return name + (header.removesuffix(" -> None") if function.name == "__init__" else header)
 
 
 def signature(name: str, node: Definition, source: list[str]) -> str:
     if isinstance(node, ast.FunctionDef):
         if any("property" in ast.unparse(decorator) for decorator in node.decorator_list):
             return f"{name}: {ast.unparse(node.returns)}" if node.returns else name
-        return call(name, node)
+        return call(name, node, source)
     for member in node.body:
         if isinstance(member, ast.FunctionDef) and member.name == "__init__":
-            return call(name, member)
+            return call(name, member, source)
     fields = [field for field in node.body if isinstance(field, ast.AnnAssign)]
     lines = [line for field in fields for line in source[field.lineno - 1 : field.end_lineno]]
     bases = f"({', '.join(map(ast.unparse, node.bases))})" if node.bases else ""

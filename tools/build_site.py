@@ -80,7 +80,7 @@ def main() -> None:
     if subprocess.run([*renderer, "render", str(PROC), "--quiet"]).returncode:
         sys.exit("the site did not render")
     shutil.move(PROC / "_site", SITE)
-    print(f"Built {len(list(SITE.rglob('*.html')))} pages. To read them: python -m http.server -d _site")
+    print(f"Built {len(list(SITE.rglob('*.html')))} pages in {SITE.name}/.")
 
 
 if __name__ == "__main__":

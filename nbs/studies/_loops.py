@@ -107,7 +107,7 @@ def hot_loops() -> list[dict[str, Any]]:
     """The instruction counts of the loops over patterns, and of the one over a matrix's entries."""
     w = _kernels.new_pruner(np.full((3, 8), 15, np.uint8), np.ones(8, int), 1)
     w.kids[:] = [[3, -1], [-1, -1], [-1, -1], [1, 2]]
-    loops = {
+    loops: dict[str, tuple[Any, ...]] = {
         "transition matrices": (_kernels.set_branch, w, 0, 1, 0.1),
         "pruning": (_kernels.prune_block, w, 0, 0, 0),
         "mixing and logarithms": (_kernels.mix, w, np.ones(1), 0, 8),
