@@ -62,7 +62,7 @@ def test_one_pass_is_never_reliable():
         ("gamma(4)", [(-10.0, 4.0), (-10.1, 4.0)], 5000, "standard error"),
         ("gamma(4)", [(-10.0, 0.01), (-10.1, 0.01)], 20, "too few"),
         ("Q(2)", [(-10.0, 0.01), (-10.1, 0.01)], 5000, "best mode"),
-        ("Q(2)", [(-10.0, 0.01), (-10.1, 0.01)] * 8, 5000, None),
+        ("Q(2)", [(-10.0, 0.01), (-10.1, 0.01)] * 8, 5000, "best mode"),
     ],
 )
 def test_verdicts(name, passes, iterations, reason):

@@ -189,7 +189,7 @@ def _decide(chain: _Chain, move: int, first: int, stop: int, beta: float, log_ra
             chain.log_l[0, c] = chain.log_l[1, c]
     return accepted
 
-# %% ../../nbs/inference/02_paper_sampler.ipynb #c146af2c
+# %% ../../nbs/inference/02_paper_sampler.ipynb #fc0c9dc0
 @inner
 def _four(x: Floats, s: int) -> tuple[Vector, Vector, Vector, Vector]:
     "The partial likelihoods of A, C, G and T for the eight patterns from `s`."
@@ -204,7 +204,7 @@ def _carry(p: Floats, x: tuple[Vector, ...]) -> tuple[Vector, Vector, Vector, Ve
 
 
 @inner
-def _join(chain: _Chain, w: Pruner, out: int, x: int, x_branch: int | np.int64, y: int) -> None:
+def _join(chain: _Chain, w: Pruner, out: int, x: int, x_branch: int, y: int) -> None:
     "Row `out` of the partials, from row `x` carried along `x_branch` and node `y` along its own branch."
     target, left, right = chain.partials[out], chain.partials[x], chain.partials[y]
     for j in range(chain.k):
@@ -257,7 +257,7 @@ def _move_branch(chain: _Chain, w: Pruner, how: _Settings, v: int, above: int, b
                 for i in range(16):
                     w.matrices[c, v, i] = chain.saved[c, i]
 
-# %% ../../nbs/inference/02_paper_sampler.ipynb #ace1c92f
+# %% ../../nbs/inference/02_paper_sampler.ipynb #eb1605cd
 @inner
 def _prepare_sweep(chain: _Chain, w: Pruner) -> None:
     "Every node's d, and the tree lengths. Tip 0 goes to the first row of u, after the nodes."
@@ -278,6 +278,12 @@ def _prepare_sweep(chain: _Chain, w: Pruner) -> None:
 
 
 @inner
+def _parent(chain: _Chain, v: int) -> Any:
+    "As a 64-bit integer like every other index, so that `_join` is compiled only once."
+    return np.int64(chain.parent[v])
+
+
+@inner
 def _move_branches(chain: _Chain, w: Pruner, how: _Settings, blm: bool, rng: Rng) -> None:
     _prepare_sweep(chain, w)
     parent, kids = chain.parent, w.kids
@@ -288,12 +294,12 @@ def _move_branches(chain: _Chain, w: Pruner, how: _Settings, blm: bool, rng: Rng
             v, sibling, above = kids[v, 0], kids[v, 1], above + 1
         else:
             while kids[parent[v], 1] == v:
-                v, above = np.int64(parent[v]), above - 1
+                v, above = _parent(chain, v), above - 1
                 _join(chain, w, v, kids[v, 0], kids[v, 0], kids[v, 1])
             if parent[v] == 0:
                 return
             v, sibling = kids[parent[v], 1], v
-        _join(chain, w, above, above - 1, np.int64(parent[v]), sibling)
+        _join(chain, w, above, above - 1, _parent(chain, v), sibling)
 
 # %% ../../nbs/inference/02_paper_sampler.ipynb #440d88b3
 @inner

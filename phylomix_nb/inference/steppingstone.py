@@ -113,8 +113,8 @@ def _one_pass(chain: _Run, stones: int, iterations: int, burn_in: int) -> Plan[t
         log_z, variance = log_z + log_ratio, variance + float(np.var(batches)) / max(len(batches) - 1, 1)
     return log_z, variance
 
-# %% ../../nbs/inference/08_steppingstone.ipynb #b3bcf646
-_PASSES_FOR_MIXTURES, _LARGEST_SE = 16, 0.5
+# %% ../../nbs/inference/08_steppingstone.ipynb #6edcd50a
+_LARGEST_SE = 0.5
 
 
 def _judge(model: Model, passes: Sequence[tuple[float, float]], iterations: int) -> Evidence:
@@ -127,9 +127,9 @@ def _judge(model: Model, passes: Sequence[tuple[float, float]], iterations: int)
         reasons.append("A single pass cannot show whether it found the right mode; use more runs.")
     elif between > 3 * within + 1e-6:
         reasons.append(f"The passes differ by up to {np.ptp(estimates):.1f}, more than their noise explains.")
-    elif model.exchangeable and n < _PASSES_FOR_MIXTURES:
+    if model.exchangeable:
         reasons.append(
-            f"{n} passes may all have missed a mixture's best mode; use {_PASSES_FOR_MIXTURES} runs."
+            "Every pass may have missed this mixture's best mode; the default method looks for it."
         )
     if iterations < 100:
         reasons.append("Fewer than 100 iterations on a stone are too few to judge the error.")
