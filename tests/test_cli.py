@@ -20,7 +20,7 @@ FIXTURE = str(Path(__file__).parent / "fixtures" / "fit_v1.npz")
 NAMES = ["<b>x</b>", "=1+1", "Ñu azul", "$a^$", "lemur"]
 ROWS = dict(zip(NAMES, (row[:80] for row in pm.datasets.primates().sequences.values()), strict=False))
 PHYLOMIX = [sys.executable, "-m", "phylomix_nb"]
-OPTIONS = ["--models", "gamma(2)+I,Q(2)+I", "--budget", "0.05"]
+OPTIONS = ["--models", "homogeneous+I,Q(2)+I", "--budget", "0.05"]
 TABLES = ["models.tsv", "sites.tsv", "parameters.tsv", "consensus.nwk", "fit.npz"]
 
 

@@ -49,7 +49,12 @@ def _is_tie(leader: Evidence, other: Evidence) -> bool:
     gap = abs(leader.log_z - other.log_z)
     return 2 * gap < 2 or gap < 2 * math.hypot(_error(leader), _error(other))
 
-# %% ../../nbs/results/19_comparison.ipynb #d92f5202
+# %% ../../nbs/results/19_comparison.ipynb #f6304998
+def _why(estimate: Evidence) -> str:
+    "The reasons that an estimate is not reliable, as sentences."
+    return " ".join(f"{reason[:1].upper()}{reason[1:].rstrip('.')}." for reason in estimate.reasons)
+
+
 def _against(leader: Evidence, other: Evidence) -> str:
     "How `other` stands to the leader, in words."
     if other is leader:
@@ -163,20 +168,13 @@ def _verdict(comparison: Comparison) -> str:
     grounds = f"{kass_raftery(factor)} evidence over {behind[0].model} (2 ln BF = {factor:.1f})"
     return f"{best} is chosen, with {grounds}."
 
-# %% ../../nbs/results/19_comparison.ipynb #7961dafe
+# %% ../../nbs/results/19_comparison.ipynb #c1ab534c
 def _table(comparison: Comparison) -> pd.DataFrame:
     import pandas as pd
 
     leader, rows = comparison._leader, {}
     for name, e in comparison.estimates.items():
-        rows[name] = (
-            e.log_z,
-            e.se,
-            2 * (leader.log_z - e.log_z),
-            _against(leader, e),
-            e.reliable,
-            " ".join(e.reasons),
-        )
+        rows[name] = (e.log_z, e.se, 2 * (leader.log_z - e.log_z), _against(leader, e), e.reliable, _why(e))
     for name, why in comparison.failures.items():
         rows[name] = (math.nan, math.nan, math.nan, "failed", False, why)
     columns = ["log_z", "se", "two_ln_bf", "evidence", "reliable", "note"]

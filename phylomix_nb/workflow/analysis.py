@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fit', 'marginal_likelihood', 'compare']
 
-# %% ../../nbs/workflow/00_analysis.ipynb #db811cf0
+# %% ../../nbs/workflow/00_analysis.ipynb #cb183a00
 import hashlib
 import json
 import math
@@ -34,7 +34,7 @@ from ..inference.diagnostics import Assessment, assess
 from ..inference.moves import Tuning
 from ..inference.steppingstone import Evidence
 from ..model.mixtures import Model, Parameters, Problem, branch_prior, make_parameters, parse_model
-from ..results.comparison import Comparison, MarginalLikelihood
+from ..results.comparison import Comparison, MarginalLikelihood, _why
 from ..results.fitted import Fit
 from ..results.storage import _load_estimate, _save_estimate, load, save
 
@@ -162,7 +162,7 @@ def _request(
     codes, counts, _ = alignment.patterns
     return _Request(alignment, [Problem(codes, counts, model, prior, topology) for model in models], settings)
 
-# %% ../../nbs/workflow/00_analysis.ipynb #af050129
+# %% ../../nbs/workflow/00_analysis.ipynb #632a02e6
 def _resources(request: _Request, executor: Any, jobs: Any, progress: Any) -> dict[str, Any]:
     "Where the tasks will run, as arguments for `execute`, if there is the memory for them."
     if progress is not None and not isinstance(progress, bool):
@@ -182,9 +182,10 @@ def _resources(request: _Request, executor: Any, jobs: Any, progress: Any) -> di
     draws = _draws_kept(request.settings)
     if request.settings.get("method", "auto") != "auto":
         draws = 0  # the paper's estimators keep only a likelihood from each
+    shaped = 0 if "iterations" in request.settings else request.settings["runs"]  # runs of the default engine
     busy = request.settings["runs"] * len(request.problems)  # further workers would mostly stand idle
     fits = workers_that_fit(
-        request.problems, draws, least=min(least, busy), most=min(most, busy), free=available_bytes()
+        request.problems, draws, shaped, least=min(least, busy), most=min(most, busy), free=available_bytes()
     )
     return {"executor": executor, "jobs": most if fits == min(most, busy) else fits, "progress": progress}
 
@@ -255,7 +256,7 @@ def _starts(start: Any, request: _Request) -> Parameters | list[Parameters] | No
     request.settings["start"] = _digest([vars(point) for point in points])
     return points if several else points[0]
 
-# %% ../../nbs/workflow/00_analysis.ipynb #215c17f1
+# %% ../../nbs/workflow/00_analysis.ipynb #9857d39f
 def _sampler(name: Any) -> tuple[Callable[..., Plan[tuple[Assessment, str]]], dict[str, Any]]:
     "A sampler's plan, and the defaults of its options."
     if not isinstance(name, str) or name not in ("auto", "paper"):
@@ -270,7 +271,8 @@ def _sampler(name: Any) -> tuple[Callable[..., Plan[tuple[Assessment, str]]], di
         problem: Problem, seed: int, *, min_ess: float, **options: Any
     ) -> Plan[tuple[Assessment, str]]:
         draws = yield from _paper_plan(problem, seed, **options)
-        return assess(problem, draws, min_ess=min_ess), f"It ran its {options['iterations']:,} iterations."
+        why = f"each run made its {options['iterations']:,} iterations after burn-in"
+        return assess(problem, draws, min_ess=min_ess), why
 
     return assessed, {"min_ess": 400, **(_paper_plan.__kwdefaults__ or {})}
 
@@ -376,7 +378,7 @@ def _estimate_all(
             )
     return settings, {name: outcomes[name] for name in problems}
 
-# %% ../../nbs/workflow/00_analysis.ipynb #d3f726f8
+# %% ../../nbs/workflow/00_analysis.ipynb #50e69b20
 def _configured(
     method: Any, given: dict[str, Any]
 ) -> tuple[Callable[[Problem, int], Plan[Any]], dict[str, Any]]:
@@ -387,7 +389,7 @@ def _configured(
 
 
 def _doubt(estimate: Evidence) -> str:
-    return f"The marginal likelihood of {estimate.model} is not reliable. {' '.join(estimate.reasons)}"
+    return f"The marginal likelihood of {estimate.model} is not reliable. {_why(estimate)}"
 
 
 def _cause(error: Exception) -> str:
