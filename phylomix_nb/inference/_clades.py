@@ -6,8 +6,9 @@
 __all__ = ['KEY', 'SIZE', 'ID', 'ORDER', 'FIRST', 'TAXA', 'Clades', 'name_clades', 'log_tree_chance', 'draw_tree',
            'describe_trees', 'fit_clades']
 
-# %% ../../nbs/inference/04_clades.ipynb #81b1a7b1
+# %% ../../nbs/inference/04_clades.ipynb #1e1051c0
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -119,13 +120,14 @@ def draw_tree(q: Clades, parent: Ints, nodes: Ints, rng: Rng) -> None:
                 parent[new], nodes[FIRST, new], nodes[SIZE, new] = v, first + start, count
                 new += 1
 
-# %% ../../nbs/inference/04_clades.ipynb #400e51f8
+# %% ../../nbs/inference/04_clades.ipynb #c1be6f37
 @kernel
 def _name_all(taxon_keys: Ints, parents: Ints, kids: Ints, nodes: Ints) -> None:
     for i in range(len(parents)):
         name_clades(taxon_keys, parents[i], kids[i], nodes[i])
 
 
+@cache
 def _taxon_keys(n_taxa: int) -> Ints:
     return np.random.default_rng(0).integers(1, 2**63, n_taxa)
 
@@ -150,12 +152,12 @@ def _choices(parents: Ints, weights: Floats, nearby: float) -> tuple[Ints, Ints,
     left, right, weight = map(np.concatenate, zip(*found, strict=True))
     return left, right, weight
 
-# %% ../../nbs/inference/04_clades.ipynb #0f6489c9
+# %% ../../nbs/inference/04_clades.ipynb #25efa80a
 def fit_clades(parents: Ints, weights: Floats) -> Clades:
     "The conditional clade distribution of a weighted sample of trees."
     n_taxa = parents.shape[1] // 2 + 1
-    parents, repeats = np.unique(parents, axis=0, return_inverse=True)
-    left, right, weight = _choices(parents, np.bincount(repeats.ravel(), weights), nearby=0.02 / n_taxa)
+    _, example, repeats = np.unique(describe_trees(parents)[0].sum(1), return_index=True, return_inverse=True)
+    left, right, weight = _choices(parents[example], np.bincount(repeats, weights), nearby=0.02 / n_taxa)
     keys, ids = np.unique(np.concatenate([left, right, left ^ right]), return_inverse=True)
     a, b, whole = ids.reshape(3, -1)
     _, example, which = np.unique(

@@ -6,8 +6,9 @@
 __all__ = ['RATES', 'FREQS', 'WEIGHT', 'SPEED', 'LENGTHS', 'FLOOR', 'Layout', 'new_layout', 'Point', 'Posterior', 'new_posterior',
            'log_prior', 'sum_of', 'install', 'log_posterior', 'encode', 'natural', 'decode']
 
-# %% ../../nbs/inference/03_coordinates.ipynb #ef19621f
+# %% ../../nbs/inference/03_coordinates.ipynb #ddcaf771
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ class Layout(NamedTuple):
     prior_rate: float
     log_constant: float
 
-# %% ../../nbs/inference/03_coordinates.ipynb #2db3d273
+# %% ../../nbs/inference/03_coordinates.ipynb #d323c215
+@lru_cache(maxsize=32)
 def new_layout(problem: Problem) -> Layout:
     model, prior, n_branches = problem.model, problem.prior, 2 * problem.n_taxa - 3
     k, n, gamma = model.k, model.n_components, model.scaling == "gamma"

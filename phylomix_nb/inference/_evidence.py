@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['estimate', 'generalised_steppingstone']
 
-# %% ../../nbs/inference/09_evidence.ipynb #25be9cbd
+# %% ../../nbs/inference/09_evidence.ipynb #ef69c2ca
 import math
 
 import numpy as np
 
 from ..core._accelerate import Floats
-from ._runs import Ladder, new_runs
+from ._runs import Ladder, Run, new_runs
+from ._search import find_peaks
 from ._sweep import ARRIVALS
 from ._tasks import Plan
 from ._warm_up import warm_up
@@ -31,7 +32,7 @@ def estimate(betas: Floats, log_ratio: Floats, batches: int = 10) -> tuple[float
         np.std(means, ddof=1) / len(means) ** 0.5
     )
 
-# %% ../../nbs/inference/09_evidence.ipynb #6f32ba32
+# %% ../../nbs/inference/09_evidence.ipynb #ce996803
 def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evidence:
     values, errors = np.array(
         [estimate(x.stones.betas, u) for x, u in zip(ladders, log_ratios, strict=True)]
@@ -44,8 +45,8 @@ def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evide
         reasons.append("a single run cannot show that a mode was missed; use at least two")
     if np.ptp(values) > 1 and between > 3 * within:
         reasons.append(
-            f"the runs differ by {np.ptp(values):.1f} log units, more than their own errors allow, so some have "
-            "missed a mode or a group of trees; raise the budget"
+            f"the runs differ by {np.ptp(values):.1f} log units, more than their own errors allow, so "
+            "some have missed a mode or a group of trees; raise the budget"
         )
     elif not se <= 0.5:
         reasons.append(f"the standard error is {se:.2f}, above 0.5; raise the budget")
@@ -57,22 +58,29 @@ def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evide
     log_z = float(np.logaddexp.reduce(values) - math.log(n))
     return Evidence(model, log_z, se, not reasons, "auto", tuple(reasons), tuple(values.tolist()))
 
+# %% ../../nbs/inference/09_evidence.ipynb #50948572
+def _prepare(run: Run) -> Plan[Ladder]:
+    return (yield from warm_up(run, (yield from find_peaks(run)), to_reference=True))
 
-def _log_ratios(ladder: Ladder, n: int) -> Plan[Floats]:
-    return (yield from ladder.sweep(n, thin=2**40)).log_ratio
+
+def _log_ratios(ladder: Ladder) -> Plan[Floats]:
+    wanted = ladder.done // 2 or (400 if len(ladder.modes) == 1 else 800)
+    return (yield from ladder.sweep(max(4, min(wanted, ladder.affordable())), thin=2**40)).log_ratio
 
 
 def generalised_steppingstone(
     problem: Problem, seed: int, *, runs: int = 4, budget: float = 1.0
 ) -> Plan[Evidence]:
-    "Estimate the log marginal likelihood until its error is below 0.1 or the budget ends."
-    ladders: list[Ladder] = yield [warm_up(run, True) for run in new_runs(problem, seed, 1, runs, budget)]
+    "Estimate the log marginal likelihood from independent runs."
+    ladders: list[Ladder] = yield [_prepare(run) for run in new_runs(problem, seed, 1, runs, budget)]
     log_ratios = [np.zeros((0, len(ladder.stones.betas))) for ladder in ladders]
     while True:
-        first = 500 if len(ladders[0].reference.shares) == 1 else 1500
-        sweeps = [max(4, min(max(x.done // 2, first * (x.done == 0)), x.affordable())) for x in ladders]
-        new = yield [_log_ratios(ladder, n) for ladder, n in zip(ladders, sweeps, strict=True)]
+        new = yield [_log_ratios(ladder) for ladder in ladders]
         log_ratios = [np.vstack(pair) for pair in zip(log_ratios, new, strict=True)]
         evidence = _judge(problem.model.name, ladders, log_ratios)
-        if (evidence.reliable and evidence.se < 0.1) or all(x.affordable() <= x.done // 10 for x in ladders):
+        goal = max(0.1, 0.3 * min(1, sum(x.run.spent / x.run.limit for x in ladders) / runs))
+        sound = evidence.reliable or (runs == 1 and len(evidence.reasons) == 1)
+        if sound and evidence.se < goal:
+            return evidence
+        if all(x.affordable() <= x.done // 10 for x in ladders):
             return evidence

@@ -126,7 +126,7 @@ def log_share(labels: Labels, s: LabelScratch, values: Floats, m: int) -> float:
         total += math.log((j + 1) * s.score[m, j, j])
     return total
 
-# %% ../../nbs/inference/04_labels.ipynb #7ffa83c7
+# %% ../../nbs/inference/04_labels.ipynb #9b35c33b
 @inner
 def draw_index(chances: Floats, rng: Rng) -> int:
     u, i = rng.random(), 0
@@ -137,7 +137,7 @@ def draw_index(chances: Floats, rng: Rng) -> int:
 
 @inner
 def draw_labelling(labels: Labels, s: LabelScratch, x: Floats, out: Floats, rng: Rng) -> tuple[int, float]:
-    "After `log_share` at `x`, draw a mode and a labelling by their shares; return the mode and its log_share."
+    "After `log_share` at `x`, draw a mode and labelling by their shares; return the mode and log_share."
     m, k = draw_index(s.chance, rng), len(labels.owned)
     left = (1 << k) - 1
     total = math.log(s.chance[m] / s.sums[m, left])

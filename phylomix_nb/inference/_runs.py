@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['gradient_seconds', 'effort', 'Run', 'new_runs', 'cost', 'Ladder', 'join']
 
-# %% ../../nbs/inference/06_runs.ipynb #dd096174
+# %% ../../nbs/inference/06_runs.ipynb #deb32497
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from ..core._accelerate import Floats
 from ._labels import Labels
 from ._reference import Reference
+from ._shaping import Mode
 from ._sweep import GRADIENTS, LIKELIHOODS, Schedule, Stones, Trace, advance
 from ._tasks import Plan, Result, Task
 from ._tree_moves import guide_bits
@@ -68,12 +69,13 @@ def cost(tally: Floats) -> float:
     "Work in gradients; a likelihood, which is mostly partial, counts as a fifth."
     return float(tally[GRADIENTS] + tally[LIKELIHOODS] / 5)
 
-# %% ../../nbs/inference/06_runs.ipynb #b95a25bc
+# %% ../../nbs/inference/06_runs.ipynb #0dc76ece
 @dataclass
 class Ladder:
     "The stones of one run, with the reference and the schedule that they use."
 
     run: Run
+    modes: list[Mode]
     reference: Reference
     labels: Labels
     stones: Stones

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sample_posterior']
 
-# %% ../../nbs/inference/07_sampler.ipynb #d342713d
+# %% ../../nbs/inference/07_sampler.ipynb #9fa5e674
 import math
 from collections.abc import Sequence
 
@@ -13,20 +13,50 @@ import numpy as np
 
 from ..core.errors import PhylomixError
 from ._coordinates import decode
-from ._runs import join, new_runs
+from ._runs import Ladder, gradient_seconds, join, new_runs
+from ._search import find_peaks, pool_peaks
 from ._sweep import Trace
 from ._tasks import Plan
-from ._warm_up import warm_up
+from ._warm_up import share_trees, warm_up
 from .diagnostics import Assessment, assess
 from ..model.mixtures import Parameters, Problem
 
-# %% ../../nbs/inference/07_sampler.ipynb #973ee70a
+# %% ../../nbs/inference/07_sampler.ipynb #b9ca0d46
 def _assess(problem: Problem, traces: list[Trace], min_ess: float) -> Assessment:
     fields = ("x", "parents", "log_likelihood", "modes")
     x, parents, likelihood, modes = (np.array([getattr(t, name)[:, 0] for t in traces]) for name in fields)
     return assess(problem, decode(problem, x, parents, likelihood, modes), min_ess=min_ess)
 
 
+def _extend(ladder: Ladder, trace: Trace | None, n: int, thin: int) -> Plan[Trace]:
+    new = yield from ladder.sweep(n, thin)
+    new = new._replace(log_ratio=new.log_ratio[:0])
+    return new if trace is None else join([trace, new])
+
+
+def _sample(ladders: list[Ladder], min_ess: float, may_share: bool) -> Plan[tuple[Assessment, bool]]:
+    "The assessed draws, and whether it was the budget that ended the sampling."
+    problem, runs, thin = ladders[0].run.problem, len(ladders), 1
+    capacity = max(1000, math.ceil(2 * min_ess / runs))
+    first = int(np.clip(0.1 / gradient_seconds(problem), math.ceil(2.5 * min_ess / runs), capacity))
+    traces: Sequence[Trace | None] = [None] * runs
+    while True:
+        done, affordable = ladders[0].done, sum(ladder.affordable() for ladder in ladders) // runs
+        n = max(8, min(done // 2 or min(first, capacity), affordable))
+        while (done + n) // thin > 1.5 * capacity:
+            thin, traces = 2 * thin, [t and Trace(*(a[1::2] for a in t)) for t in traces]
+        traces = kept = yield [_extend(x, t, n, thin) for x, t in zip(ladders, traces, strict=True)]
+        found = _assess(problem, kept, min_ess)
+        checks, left = found.diagnostics, sum(ladder.affordable() for ladder in ladders) // runs
+        if checks.converged or (runs == 1 and checks.lowest_ess >= min_ess):
+            return found, False
+        if left <= (done + n) // 10:
+            return found, True
+        if may_share and checks.split_error > 0.75 / math.sqrt(min_ess) and left > 3 * (done + n) > 2000:
+            share_trees(ladders, kept)
+            return (yield from _sample(ladders, min_ess, may_share=False))
+
+# %% ../../nbs/inference/07_sampler.ipynb #c774e1a8
 def sample_posterior(
     problem: Problem,
     seed: int,
@@ -40,23 +70,13 @@ def sample_posterior(
     starts = list(start) if isinstance(start, Sequence) else [start] * runs
     if len(starts) != runs:
         raise PhylomixError(f"start holds {len(starts)} points, but there are {runs} runs")
-    pairs = zip(new_runs(problem, seed, 0, runs, budget), starts, strict=True)
-    ladders = yield [warm_up(run, False, point) for run, point in pairs]
-    capacity, done, thin = max(1000, math.ceil(2 * min_ess / runs)), 0, 1
-    traces: list[Trace] = []
-    while True:
-        affordable = sum(ladder.affordable() for ladder in ladders) // runs
-        wanted = max(
-            done // 2, min(capacity, max(affordable // 8, math.ceil(min_ess / runs))) if not done else 0
-        )
-        n = min(wanted, max(affordable, 0 if done else 8))
-        while (done + n) // thin > 1.5 * capacity:
-            thin, traces = 2 * thin, [Trace(*(a[1::2] for a in t)) for t in traces]
-        new = yield [ladder.sweep(n, thin) for ladder in ladders]
-        new = [t._replace(log_ratio=t.log_ratio[:0]) for t in new]
-        traces, done = [join([a, b]) for a, b in zip(traces, new, strict=True)] if traces else new, done + n
-        found = _assess(problem, traces, min_ess)
-        if found.diagnostics.converged:
-            return found, f"the diagnostics passed after {done:,} sweeps in each of {runs} runs"
-        if affordable - n <= done // 10:
-            return found, f"the budget of {budget:g} ended after {done:,} sweeps in each of {runs} runs"
+    team = new_runs(problem, seed, 0, runs, budget)
+    peaks = yield [find_peaks(run, point) for run, point in zip(team, starts, strict=True)]
+    if start is None:
+        peaks = yield from pool_peaks(team, peaks)
+    ladders = yield [warm_up(run, own, to_reference=False) for run, own in zip(team, peaks, strict=True)]
+    found, spent = yield from _sample(ladders, min_ess, may_share=start is None and runs > 1)
+    why = f"the budget of {budget:g} ended" if spent else "the diagnostics passed"
+    if runs == 1:
+        return found, f"{why if spent else 'the sample was large enough'} after {ladders[0].done:,} sweeps"
+    return found, f"{why} after {ladders[0].done:,} sweeps in each of {runs} runs"

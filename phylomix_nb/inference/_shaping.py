@@ -19,10 +19,10 @@ from ._labels import Labels, features, new_labels, owned_coordinates
 from ._reference import Reference, add_scaled, dot, padded
 from ..model.mixtures import Problem
 
-# %% ../../nbs/inference/04_shaping.ipynb #bf20a10c
+# %% ../../nbs/inference/04_shaping.ipynb #cf6dc5cb
 @kernel
 def _factorise(a: Floats, low: Floats, inverse: Floats) -> bool:
-    "Write the Cholesky factor of `a` and its inverse into padded zeros; False if `a` is not positive definite."
+    "Write the Cholesky factor of `a` and its inverse into padded zeros; False if there is none."
     for i in range(len(a)):
         for j in range(i + 1):
             rest = a[i, j] - dot(low[i], low[j], j)
@@ -119,9 +119,11 @@ def _shape_mode(mode: Mode, x: Floats, parents: Ints, clades: Clades, lengths_at
         covariance += np.diag(np.maximum(np.diag(observed) * n / (n + 20) - 1.5 * np.diag(covariance), 0))
     return centre, spread, slot, factorise(covariance, ridge=1e-12)[0]
 
-# %% ../../nbs/inference/04_shaping.ipynb #41836fa1
+# %% ../../nbs/inference/04_shaping.ipynb #06829f08
 def mode_features(problem: Problem, mode: Mode, x: Floats) -> tuple[Floats, Floats]:
     "The mean and spread of a mode's features, from its draws `x` and a few from Laplace's approximation."
+    if not problem.model.exchangeable:
+        return np.zeros((1, 1)), np.ones((1, 1))
     noise = np.random.default_rng(0).normal(size=(20, len(mode.x)))
     near = np.clip(np.einsum("ni,ij->nj", np.vstack([noise, -noise]), mode.root), -8, 8)
     found = features(new_layout(problem), problem.model, np.vstack([mode.x + near, x]))
@@ -132,6 +134,7 @@ def shape_reference(
     problem: Problem, modes: Sequence[Mode], shares: Floats, sample: Sample, tree_weights: Floats
 ) -> tuple[Reference, Labels]:
     "The reference and the label scores for `modes`, refined by `sample`."
+    assert problem.model.exchangeable or len(modes) == 1, "modes are told apart by their components"
     layout, anchors = new_layout(problem), np.array([mode.parent for mode in modes])
     trees, weights = np.vstack([anchors, sample.parents]), np.append(shares, tree_weights)
     clades, parts, scores = fit_clades(trees, weights), [], []

@@ -6,13 +6,13 @@
 __all__ = ['GRADIENTS', 'LIKELIHOODS', 'TREES_MOVED', 'JUMPED', 'ARRIVALS', 'ACCEPTANCE', 'Densities', 'INTERCHANGE', 'REGRAFT',
            'SCALING', 'JUMP', 'Stones', 'Schedule', 'Scratch', 'Trace', 'advance']
 
-# %% ../../nbs/inference/05_sweep.ipynb #156923d2
+# %% ../../nbs/inference/05_sweep.ipynb #2401b62e
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._accelerate import Flags, Floats, Ints, Rng, inner, kernel
+from ..core._accelerate import Flags, Floats, Ints, Rng, inline, inner, kernel
 from ._clades import draw_tree
 from ._coordinates import FLOOR, Posterior, log_posterior, log_prior, new_posterior
 from phylomix_nb.inference._labels import (
@@ -40,7 +40,7 @@ from ._tree_moves import Guide, interchange, new_guide, pick, regraft
 from ..model._kernels import arrange, commit, touch, touch_all
 from ..model.mixtures import Problem
 
-# %% ../../nbs/inference/05_sweep.ipynb #df979080
+# %% ../../nbs/inference/05_sweep.ipynb #fe137855
 class Stones(NamedTuple):
     "The chains, by rising power."
 
@@ -60,7 +60,8 @@ class Schedule(NamedTuple):
     scalings: int = 1
     jumps: int = 1
     max_leaps: int = 32  # 0 turns the Hamiltonian step off
-    adapt: bool = False  # tune the step sizes; warm-up only
+    adapt: float = 0.0  # how fast the step sizes are tuned; 0 after warm-up
+    duration: float = 2.0  # of a Hamiltonian slide, on average; a full orbit takes 2 pi
 
 
 class Scratch(NamedTuple):
@@ -85,45 +86,40 @@ def _copy(source: Any, out: Any) -> None:
 def _accept(log_ratio: float, rng: Rng) -> bool:
     return math.log(rng.random()) < log_ratio  # false for NaN
 
-# %% ../../nbs/inference/05_sweep.ipynb #314b7609
+# %% ../../nbs/inference/05_sweep.ipynb #6c554e14
 @inner
 def _relabel(
-    post: Posterior,
-    q: Reference,
-    f: Frame,
-    labels: Labels,
-    ls: LabelScratch,
-    s: Scratch,
-    stones: Stones,
-    i: int,
-    rng: Rng,
-) -> None:
+    post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
+    i: int, rng: Rng,
+) -> None:  # fmt: skip
     x, parent, beta, at = stones.x[i], stones.parents[i], stones.betas[i], post.layout.lengths_at
     if log_prior(post.layout, post.point.values, x, len(parent) - 1) > FLOOR:
         _copy(x, s.x)
         old_share = log_share(labels, ls, post.point.values, stones.modes[i])
         m, share = draw_labelling(labels, ls, x, s.x, rng)
-        change = old_share - share
-        if beta < 1 and not abs(change) < 1e-12:
+        change, moved = old_share - share, m != stones.modes[i]
+        for j in range(len(x)):
+            moved |= s.x[j] != x[j]
+        if beta < 1 and moved:
             change += log_reference(q, f, s.x, parent, m, at, s.white[0])
             change -= log_reference(q, f, x, parent, stones.modes[i], at, s.white[0])
         if beta == 1 or _accept((1 - beta) * change, rng):
             _copy(s.x, x)
             stones.modes[i] = m
 
-# %% ../../nbs/inference/05_sweep.ipynb #2584e589
+# %% ../../nbs/inference/05_sweep.ipynb #2b1a6e32
 @inner
-def _trajectory(step: float, beta: float, size: int, max_leaps: int, rng: Rng) -> tuple[float, int]:
+def _trajectory(step: float, beta: float, size: int, schedule: Schedule, rng: Rng) -> tuple[float, int]:
     "A step size and a number of leaps. Lower stones are rounder, and take longer steps."
     step = 1 / math.sqrt(beta / step**2 + (1 - beta) * math.sqrt(size) / 2)
-    leaps = min(int((1.0 + 1.4 * rng.random()) / step) + 1, max_leaps)
+    leaps = min(int(schedule.duration * (0.5 + rng.random()) / step) + 1, schedule.max_leaps)
     return step * (0.7 + 0.5 * rng.random()) * (0.25 if rng.random() < 0.05 else 1.0), leaps
 
 
 @inner
 def _slide(
-    post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones, i: int,
-    schedule: Schedule, rng: Rng,
+    post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
+    i: int, schedule: Schedule, rng: Rng,
 ) -> Densities:  # fmt: skip
     "One Hamiltonian step of stone `i`; returns the densities of its state afterwards."
     x, parent, m, beta, size = (
@@ -134,9 +130,10 @@ def _slide(
         post.layout.size,
     )
     z, momentum, force = s.white[0], s.white[1], s.white[2]
-    step, leaps = _trajectory(stones.steps[m], beta, size, schedule.max_leaps, rng)
+    step, leaps = _trajectory(stones.steps[m], beta, size, schedule, rng)
     peak = log_reference(q, f, x, parent, m, post.layout.lengths_at, z) + dot(z, z, size) / 2
     _copy(x, s.x)
+    clear(momentum)
     for j in range(size):
         momentum[j] = rng.standard_normal()
     old, new, start, energy = (FLOOR, FLOOR, FLOOR), (FLOOR, FLOOR, FLOOR), 0.0, 0.0
@@ -160,7 +157,9 @@ def _slide(
             break
     chance = math.exp(min(start - energy, 0.0)) if new[0] > FLOOR / 2 and energy == energy else 0.0
     if schedule.adapt and leaps:
-        stones.steps[m] = min(max(stones.steps[m] * math.exp(0.08 * beta * (chance - 0.7)), 1e-3), 1.0)
+        stones.steps[m] = min(
+            max(stones.steps[m] * math.exp(schedule.adapt * beta * (chance - 0.82)), 1e-3), 1.0
+        )
     s.tally[ACCEPTANCE] += chance * (beta == 1)
     if rng.random() < chance:
         _copy(s.x, x)
@@ -200,8 +199,8 @@ def _propose_jump(q: Reference, f: Frame, s: Scratch, lengths_at: int, rng: Rng)
     from_white(f, q.factor[m], z, s.x)
     return m, peak - dot(z, z, len(z)) / 2
 
-# %% ../../nbs/inference/05_sweep.ipynb #2c66b01a
-@inner
+# %% ../../nbs/inference/05_sweep.ipynb #8a447f28
+@inline
 def _touch_changes(post: Posterior, s: Scratch, x: Floats, parent: Ints) -> None:
     touch_all(post.pruner, False)
     for v in range(1, len(parent)):
@@ -215,18 +214,18 @@ def _touch_changes(post: Posterior, s: Scratch, x: Floats, parent: Ints) -> None
             touch(post.pruner, s.parent, parent[v])
 
 
-@inner
+@inline
 def _commit_all(post: Posterior) -> None:
     for c in range(len(post.point.weights)):
         commit(post.pruner, c)
 
-# %% ../../nbs/inference/05_sweep.ipynb #1623fb9c
+# %% ../../nbs/inference/05_sweep.ipynb #1906fcbf
 @inner
 def _metropolis(
-    post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones, i: int,
-    schedule: Schedule, g: Guide, now: Densities, rng: Rng,
+    post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
+    i: int, schedule: Schedule, g: Guide, now: Densities, rng: Rng,
 ) -> Densities:  # fmt: skip
-    "The tree moves, scalings and jumps of stone `i`, whose state has the densities `now`."
+    "Tree moves, scalings and jumps of stone `i`, whose state has the densities `now`."
     x, parent, beta, at = stones.x[i], stones.parents[i], stones.betas[i], post.layout.lengths_at
     touch_all(post.pruner, True)
     _commit_all(post)
@@ -316,7 +315,7 @@ def _sweeps(
         stones.fresh[-1] = False
         _swap(stones, trace.log_ratio[sweep], s, (done + sweep) % 2, rng)
 
-# %% ../../nbs/inference/05_sweep.ipynb #15182b40
+# %% ../../nbs/inference/05_sweep.ipynb #7b129809
 def advance(
     problem: Problem,
     bits: tuple[Any, float],
@@ -341,15 +340,15 @@ def advance(
     top = (kept, int((stones.betas == 1).sum()))
     states = np.zeros((*top, size)), np.zeros((*top, n_nodes), np.int32), np.zeros(top, int)
     trace = Trace(np.zeros((len(sweeps), len(stones.betas))), *states, np.zeros(top))
-    _sweeps(
-        post, q, new_frame(size, n_nodes), labels._replace(**_writable(labels)), new_label_scratch(labels),
-        scratch, stones, schedule, new_guide(*bits), trace, sweeps.start, thin, np.random.default_rng(seed),
-    )  # fmt: skip
+    labels, schedule = labels._replace(**_writable(labels)), schedule._replace(adapt=float(schedule.adapt))
+    f, ls, g = new_frame(size, n_nodes), new_label_scratch(labels), new_guide(*bits)
+    rng = np.random.default_rng(seed)
+    _sweeps(post, q, f, labels, ls, scratch, stones, schedule, g, trace, sweeps.start, thin, rng)
     return {**{f"end_{k}": v for k, v in stones._asdict().items()}, **trace._asdict(), "tally": scratch.tally}
 
 
 def _writable(fields: Any) -> dict[str, Any]:
-    "The arrays of a named tuple; one that came over a network may be read-only, which numba would recompile for."
+    "The arrays of a named tuple. Sent over a network they may be read-only, and numba would recompile."
     return {
         k: np.require(v, requirements="CW") for k, v in fields._asdict().items() if isinstance(v, np.ndarray)
     }

@@ -64,7 +64,7 @@ def new_guide(tips: NDArray[np.uint64], sites_per_bit: float) -> Guide:
         tips.copy(), below, above, sites_per_bit, np.zeros(n), np.zeros((n, 2), int), np.zeros(n, int)
     )
 
-# %% ../../nbs/inference/03_tree_moves.ipynb #f9cb7163
+# %% ../../nbs/inference/03_tree_moves.ipynb #06b87ec3
 @intrinsic
 def _count_bits(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
@@ -84,7 +84,7 @@ def _fitch(a: NDArray[np.uint64], b: NDArray[np.uint64], out: NDArray[np.uint64]
 
 @inner
 def _regraft_costs(g: Guide, parent: Ints, v: int, root: int) -> None:
-    "Put in `g.odds` the changes that attaching `v` above each node would add; infinity where it cannot go."
+    "Put in `g.odds` the changes that attaching `v` above each node adds; infinity where it cannot go."
     joint = parent[v]
     sibling = g.kids[joint, 0] + g.kids[joint, 1] - v
     for u in g.order:

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['Four', 'Slopes', 'new_slopes', 'gradient_pass', 'component_slopes']
 
-# %% ../../nbs/model/03_gradient.ipynb #6ff2ccfe
+# %% ../../nbs/model/03_gradient.ipynb #3742dcca
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core._accelerate import Floats, aligned, inner
+from ..core._accelerate import Floats, Ints, aligned, inline, inner
 from ..core._simd import LANES, Vector, lane_sum, larger, load, look_up, splat, store
 from phylomix_nb.model._kernels import (
     ALLOWS,
@@ -24,7 +24,7 @@ from phylomix_nb.model._kernels import (
     touch_all,
 )
 
-# %% ../../nbs/model/03_gradient.ipynb #ec2e14b6
+# %% ../../nbs/model/03_gradient.ipynb #446b8dde
 class Slopes(NamedTuple):
     "Derivatives of the log-likelihood with respect to the logarithm of each parameter, and scratch space."
 
@@ -35,40 +35,43 @@ class Slopes(NamedTuple):
     sums: Floats  # [component, node, 16, lane]: G, not yet added over lanes
     outside: Floats  # one slot a node
     small: Floats  # [4, 4, 4]
+    parent: Ints  # the root's two sides both count as children of node 0
 
 
 def new_slopes(w: Pruner) -> Slopes:
     c, n = w.stale.shape
     per_component = np.zeros(c), np.zeros((c, 6)), np.zeros((c, 4)), np.zeros((c, n))
-    return Slopes(*per_component, aligned(c, n, 16, LANES), aligned(n * SLOT), np.zeros((4, 4, 4)))
+    return Slopes(
+        *per_component, aligned(c, n, 16, LANES), aligned(n * SLOT), np.zeros((4, 4, 4)), np.zeros(n, int)
+    )
 
-# %% ../../nbs/model/03_gradient.ipynb #f801c93f
+# %% ../../nbs/model/03_gradient.ipynb #f16e778e
 Four = tuple[Vector, Vector, Vector, Vector]
 
 
-@inner
+@inline
 def _load_four(array: Floats, at: int, step: int) -> Four:
     return load(array, at), load(array, at + step), load(array, at + 2 * step), load(array, at + 3 * step)
 
 
-@inner
+@inline
 def _store_four(array: Floats, at: int, v: Four) -> None:
     for i in range(4):
         store(array, at + i * LANES, v[i])
 
 
-@inner
+@inline
 def _add_scaled(total: Four, x: Vector, v: Four) -> Four:
     return total[0] + x * v[0], total[1] + x * v[1], total[2] + x * v[2], total[3] + x * v[3]
 
 
-@inner
+@inline
 def _outside(outside: Floats, up: int, slots: Floats, sibling: int) -> Four:
     a, b = _load_four(outside, up, BLOCK), _load_four(slots, sibling, BLOCK)
     return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
 
-# %% ../../nbs/model/03_gradient.ipynb #cf072658
-@inner
+# %% ../../nbs/model/03_gradient.ipynb #734225eb
+@inline
 def _branch_pass(w: Pruner, d: Slopes, c: int, v: int, up: int, sibling: int, start: int, row: int) -> None:
     "Add one block to G for the branch above `v`, and pass the outside probabilities down it."
     n, stride = len(w.order), len(w.counts)
@@ -77,7 +80,7 @@ def _branch_pass(w: Pruner, d: Slopes, c: int, v: int, up: int, sibling: int, st
     g2, g3 = _load_four(d.sums, at + 8 * LANES, LANES), _load_four(d.sums, at + 12 * LANES, LANES)
     is_tip, rescaled, x, y = v < len(w.codes) - 1, w.unscaled[v] == 0, w.kids[v, 0], w.kids[v, 1]
     for s in range(0, width, LANES):
-        o = _outside(d.outside, up + s, w.slots, base + sibling * SLOT + s)
+        o = _outside(d.outside, up * SLOT + s, w.slots, base + sibling * SLOT + s)
         if is_tip:
             low, place = _load_four(ALLOWS, 0, 16), row * stride + start + s
             b = (
@@ -99,7 +102,7 @@ def _branch_pass(w: Pruner, d: Slopes, c: int, v: int, up: int, sibling: int, st
     for i, g in enumerate((g0, g1, g2, g3)):
         _store_four(d.sums, at + 4 * i * LANES, g)
 
-# %% ../../nbs/model/03_gradient.ipynb #6f9eb734
+# %% ../../nbs/model/03_gradient.ipynb #dbac0236
 @inner
 def _outward_block(w: Pruner, d: Slopes, c: int, start: int) -> None:
     n, stride, top = len(w.order), len(w.counts), w.kids[0, 0]
@@ -117,16 +120,12 @@ def _outward_block(w: Pruner, d: Slopes, c: int, start: int) -> None:
         for i in range(4):
             store(d.outside, i * BLOCK + s, factor)
     d.weights[c] += lane_sum(expected)
-    _branch_pass(w, d, c, 0, 0, top, start, n // 2 + 1 if fixed else 0)
-    if not fixed:
-        _branch_pass(w, d, c, top, 0, 0, start, top)
-        for i in range(n - 2, -1, -1):
-            v = w.order[i]
-            for side in range(2 if w.kids[v, 0] >= 0 else 0):
-                _branch_pass(w, d, c, w.kids[v, side], v * SLOT, w.kids[v, 1 - side], start, w.kids[v, side])
+    for i in range(1 if fixed else n):  # `arrange` lists siblings next to each other
+        v, sibling = w.order[n - 1 - i], w.order[n - 1 - (i ^ 1)]
+        _branch_pass(w, d, c, v, d.parent[v], sibling, start, n // 2 + 1 if fixed else v)
 
-# %% ../../nbs/model/03_gradient.ipynb #d2bb0a03
-@inner
+# %% ../../nbs/model/03_gradient.ipynb #7827ecb6
+@inline
 def _sandwich(a: Floats, g: Floats, b: Floats, between: Floats) -> None:
     "Replace the 4 x 4 matrix g by a' g b'."
     for m in range(4):
@@ -158,7 +157,7 @@ def _length_slopes(w: Pruner, d: Slopes, c: int, lengths: Floats, scale: float) 
         d.lengths[c, v] = slope * t
     _sandwich(w.eigen[c, 2], total, w.eigen[c, 1], d.small[2])
 
-# %% ../../nbs/model/03_gradient.ipynb #4c12a81a
+# %% ../../nbs/model/03_gradient.ipynb #cc0e1d92
 @inner
 def _process_slopes(w: Pruner, d: Slopes, c: int, freqs: Floats) -> None:
     q, by_q, by_log, overall, pair = w.eigen[c, 0], d.small[0], d.small[1], 0.0, 0
@@ -185,6 +184,9 @@ def gradient_pass(w: Pruner, d: Slopes, weights: Floats) -> float:
         store(d.sums, s, splat(0.0))
     for c in range(len(weights)):
         d.weights[c] = 0.0
+    for v in range(len(w.codes) - 1, len(w.order)):
+        d.parent[w.kids[v, 0]] = d.parent[w.kids[v, 1]] = v
+    d.parent[w.kids[0, 0]] = 0
     for start in range(0, len(w.counts), BLOCK):
         for c in range(len(weights)):
             prune_block(w, c, start, n_todo)

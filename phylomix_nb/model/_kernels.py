@@ -7,13 +7,13 @@ __all__ = ['BLOCK', 'SLOT', 'ALLOWS', 'Pruner', 'new_pruner', 'arrange', 'set_tr
            'times', 'product', 'touch', 'touch_all', 'commit', 'slot', 'prune_block', 'list_work', 'prune', 'mix',
            'mixture_log_likelihood', 'allocated_log_likelihood', 'component_log_likelihoods', 'membership']
 
-# %% ../../nbs/model/02_kernels.ipynb #de6145b5
+# %% ../../nbs/model/02_kernels.ipynb #d7f4e3e4
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core._accelerate import Codes, Flags, Floats, Ints, aligned, inner, kernel
+from ..core._accelerate import Codes, Flags, Floats, Ints, aligned, inline, inner, kernel
 from phylomix_nb.core._simd import (
     LANES,
     LOG_2,
@@ -159,11 +159,11 @@ def set_process(w: Pruner, c: int, rates: Floats, freqs: Floats) -> None:
         for ij in range(16):
             w.projectors[c, m, ij] = right[ij >> 2, m] * left[m, ij & 3]
 
-# %% ../../nbs/model/02_kernels.ipynb #81f8b0d2
+# %% ../../nbs/model/02_kernels.ipynb #b1c988aa
 _IDENTITY = np.eye(4).ravel()
 
 
-@inner
+@inline
 def set_branch(w: Pruner, c: int, v: int, length: float) -> None:
     "Compute P(`length`) for the branch above node `v` in component `c`."
     at = c * len(w.order) + v
@@ -180,17 +180,17 @@ def set_branches(w: Pruner, c: int, lengths: Floats, scale: float) -> None:
     for v in range(1, len(w.order)):
         set_branch(w, c, v, lengths[v - 1] * scale)
 
-# %% ../../nbs/model/02_kernels.ipynb #2118341d
+# %% ../../nbs/model/02_kernels.ipynb #ff27c7e6
 ALLOWS = np.array([[code >> state & 1 for code in range(16)] for state in range(4)], float)
 
 
-@inner
+@inline
 def times(p: Floats, i: int, a: Vector, c: Vector, g: Vector, t: Vector) -> Vector:
     "Row `i` of the flat 4 x 4 matrix `p` times the column (a, c, g, t)."
     return p[4 * i] * a + p[4 * i + 1] * c + p[4 * i + 2] * g + p[4 * i + 3] * t
 
 
-@inner
+@inline
 def _tip_message(slots: Floats, out: int, p: Floats, codes: Codes, at: int, width: int) -> None:
     for i in range(4):
         low = times(p, i, load(ALLOWS, 0), load(ALLOWS, 16), load(ALLOWS, 32), load(ALLOWS, 48))
@@ -198,8 +198,8 @@ def _tip_message(slots: Floats, out: int, p: Floats, codes: Codes, at: int, widt
         for s in range(0, width, LANES):
             store(slots, out + i * BLOCK + s, look_up(low, high, codes, at + s))
 
-# %% ../../nbs/model/02_kernels.ipynb #ecf6d509
-@inner
+# %% ../../nbs/model/02_kernels.ipynb #fc65eba7
+@inline
 def product(slots: Floats, x: int, y: int) -> tuple[Vector, Vector, Vector, Vector]:
     "The messages at `x` and `y` multiplied, state by state."
     return (
@@ -210,7 +210,7 @@ def product(slots: Floats, x: int, y: int) -> tuple[Vector, Vector, Vector, Vect
     )
 
 
-@inner
+@inline
 def _inner_message(slots: Floats, out: int, p: Floats, x: int, y: int, width: int, rescale: bool) -> None:
     for s in range(0, width, LANES):
         a, c, g, t = product(slots, x + s, y + s)
@@ -221,7 +221,7 @@ def _inner_message(slots: Floats, out: int, p: Floats, x: int, y: int, width: in
         for i in range(4):
             store(slots, out + i * BLOCK + s, times(p, i, a, c, g, t))
 
-# %% ../../nbs/model/02_kernels.ipynb #c9adc266
+# %% ../../nbs/model/02_kernels.ipynb #e214b08c
 @inner
 def touch(w: Pruner, parent: Ints, v: int) -> None:
     "Note that the move under trial changes node `v`'s branch or children."
@@ -244,7 +244,7 @@ def commit(w: Pruner, c: int) -> None:
         w.stale[c, v] |= w.touched[v]
 
 
-@inner
+@inline
 def slot(w: Pruner, c: int, v: int, start: int) -> int:
     "Where node `v`'s message lies for the block of patterns that begins at `start`."
     n, n_taxa, n_components = len(w.order), len(w.codes) - 1, len(w.site)
