@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['T', 'Result', 'Plan', 'Position', 'Task', 'Journal', 'Job', 'available_cores', 'execute_jobs', 'execute']
 
-# %% ../../nbs/inference/11_tasks.ipynb #2d2ff313
+# %% ../../nbs/inference/11_tasks.ipynb #6ecca8f3
 import math
 import os
+import shutil
 import sys
 import traceback
 from collections import deque
@@ -103,7 +104,7 @@ def _workers(executor: Executor | None, jobs: int | None) -> Iterator[Executor]:
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
-# %% ../../nbs/inference/11_tasks.ipynb #c6be139e
+# %% ../../nbs/inference/11_tasks.ipynb #55389d3e
 def _someone_is_watching() -> bool:
     "Whether standard error is a terminal or a Jupyter cell."
     if sys.stderr is None:
@@ -117,7 +118,8 @@ def _progress_bar(label: str, total: int, progress: bool | None) -> "tqdm[Any]":
         total=total,
         disable=not (_someone_is_watching() if progress is None else progress),
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-        dynamic_ncols=True,
+        ncols=min(shutil.get_terminal_size().columns - 1, 79),
+        nrows=2,  # or tqdm draws nothing on a terminal that reports no size
         miniters=0,
         mininterval=0.25,
         leave=False,

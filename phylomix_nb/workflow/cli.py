@@ -329,7 +329,7 @@ def _outputs(args: argparse.Namespace) -> list[str]:
     plots = [f"{name}.png" for name in ("models", "sites", "profiles", "traces", "consensus")]
     return [*tables, *plots, "checkpoint", *["partitions"] * args.partitions, *["samples"] * args.samples]
 
-# %% ../../nbs/workflow/03_cli.ipynb #58128c20
+# %% ../../nbs/workflow/03_cli.ipynb #3a915ed0
 def _run(args: argparse.Namespace) -> None:
     models, out = _check_run(args), as_path(args.out, "--out")
     alignment, tree = _inputs(args)
@@ -354,6 +354,7 @@ def _run(args: argparse.Namespace) -> None:
             if resumed
             else "If this run is stopped, the same command resumes it."
         )
+        say("The first run after installing also compiles the sampler, which takes about a minute.")
         say(f"\nWeighing {', '.join(identity['models'])} ...")
         comparison = pm.compare(alignment, models, checkpoint=out / "checkpoint" / "compare", **shared)
         with _staged(out, foreign) as folder:
@@ -373,6 +374,10 @@ def _run(args: argparse.Namespace) -> None:
         raise PhylomixError(
             f"{', '.join(map(str, foreign))}: edited, or not written by this run, so left alone; "
             "all else is written. Move it and repeat the command to get this run's version"
+        )
+    if not (fit.converged and comparison.reliable):
+        _complain(
+            "warning", "these results are in doubt; to run for longer, use a larger --budget and a new --out"
         )
     say(f"\nThe results are in {out}. Start with {out / 'report.html'}")
 
