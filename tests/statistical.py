@@ -71,6 +71,7 @@ def statistics(point: Parameters) -> dict[str, float]:
         "log branch to tip 0, last set": logs[-1, np.flatnonzero(point.parent == 0)[0] - 1],
         "mean log inner branch": logs[:, inner].mean() if inner else 0.0,
         "scale, first": point.scales[0],
+        "mean log scale": np.log(point.scales + 1e-3).mean(),
         "log shape": 0.0 if math.isnan(point.shape) else math.log(point.shape),
     }
     for name, x in (("rates", point.rates), ("freqs", point.freqs), ("weights", point.weights[None])):
