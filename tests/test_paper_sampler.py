@@ -62,7 +62,7 @@ def primate_problem(name):
         (["rates"], parse_model("gamma(2)", "HKY"), {}, "rates, last"),
         (["freqs"], "Q(2)+I", {}, "freqs, last"),
         (["shape"], "gamma(4)", {}, "log shape"),
-        (["speeds"], "Q+s(3)", {}, "scale, first"),
+        (["speeds"], "Q+s(3)", {"epsilon": 0.005}, "scale, first"),
         (["weights"], "Q(3)", {}, "weights, last"),
         (["weights", "allocations"], "Q(3)", {}, "weights, last"),
         (["weights", "allocations"], "gamma(3)+I", {}, "weights, last"),
