@@ -58,7 +58,7 @@ def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evide
     log_z = float(np.logaddexp.reduce(values) - math.log(n))
     return Evidence(model, log_z, se, not reasons, "auto", tuple(reasons), tuple(values.tolist()))
 
-# %% ../../nbs/inference/09_evidence.ipynb #50948572
+# %% ../../nbs/inference/09_evidence.ipynb #146a484d
 def _prepare(run: Run) -> Plan[Ladder]:
     return (yield from warm_up(run, (yield from find_peaks(run)), to_reference=True))
 
@@ -78,7 +78,7 @@ def generalised_steppingstone(
         new = yield [_log_ratios(ladder) for ladder in ladders]
         log_ratios = [np.vstack(pair) for pair in zip(log_ratios, new, strict=True)]
         evidence = _judge(problem.model.name, ladders, log_ratios)
-        goal = max(0.1, 0.3 * min(1, sum(x.run.spent / x.run.limit for x in ladders) / runs))
+        goal = np.clip(0.6 * sum(x.run.spent / x.run.limit for x in ladders) / runs, 0.1, 0.3)
         sound = evidence.reliable or (runs == 1 and len(evidence.reasons) == 1)
         if sound and evidence.se < goal:
             return evidence

@@ -53,9 +53,9 @@ def features(layout: Layout, model: Model, x: Floats) -> Floats:
         [np.sqrt(values[..., :n]), np.log(values[..., n:].sum(-1, keepdims=True) + 1e-30)], -1
     )
 
-# %% ../../nbs/inference/04_labels.ipynb #9ca3cd8f
+# %% ../../nbs/inference/04_labels.ipynb #32c6e130
 def new_labels(owned: Ints, centre: Floats, spread: Floats, shares: Floats) -> Labels:
-    spread = spread + 1e-3
+    spread = 2 * spread + 1e-3
     log_height = np.log(shares)[:, None] / len(owned) - np.log(spread).sum(-1)
     return Labels(*map(np.ascontiguousarray, (owned, centre, 1 / spread, log_height)))  # type: ignore[arg-type]
 

@@ -107,7 +107,7 @@ def _relabel(
             _copy(s.x, x)
             stones.modes[i] = m
 
-# %% ../../nbs/inference/05_sweep.ipynb #2b1a6e32
+# %% ../../nbs/inference/05_sweep.ipynb #c41c5d87
 @inner
 def _trajectory(step: float, beta: float, size: int, schedule: Schedule, rng: Rng) -> tuple[float, int]:
     "A step size and a number of leaps. Lower stones are rounder, and take longer steps."
@@ -136,7 +136,8 @@ def _slide(
     clear(momentum)
     for j in range(size):
         momentum[j] = rng.standard_normal()
-    old, new, start, energy = (FLOOR, FLOOR, FLOOR), (FLOOR, FLOOR, FLOOR), 0.0, 0.0
+    old = new = (FLOOR, FLOOR, FLOOR)
+    start = energy = share = shares = 0.0
     for leap in range(leaps + 1):
         if leap:
             add_scaled(momentum, 1.0, step / 2, force, size)
@@ -148,20 +149,20 @@ def _slide(
         add_scaled(force, beta, beta - 1, z, size)
         add_scaled(momentum, 1.0, step / 2 if leap else 0.0, force, size)
         if leap == 0 or leap == leaps:
-            log_p += log_share(labels, ls, post.point.values, m)
-        new = (log_p, peak - dot(z, z, size) / 2, likelihood)
-        energy = dot(momentum, momentum, size) / 2 - beta * new[0] - (1 - beta) * new[1]
+            share = log_share(labels, ls, post.point.values, m)
+            shares = share - shares  # the change in log w, in the end
+        new = (log_p + share, peak - dot(z, z, size) / 2, likelihood)
+        energy = dot(momentum, momentum, size) / 2 - beta * log_p - (1 - beta) * new[1]
         if leap == 0:
             old, start = new, energy
         elif log_p <= FLOOR / 2:
             break
-    chance = math.exp(min(start - energy, 0.0)) if new[0] > FLOOR / 2 and energy == energy else 0.0
-    if schedule.adapt and leaps:
-        stones.steps[m] = min(
-            max(stones.steps[m] * math.exp(schedule.adapt * beta * (chance - 0.82)), 1e-3), 1.0
-        )
-    s.tally[ACCEPTANCE] += chance * (beta == 1)
-    if rng.random() < chance:
+    gain = start - energy if new[0] > FLOOR / 2 and energy == energy else -math.inf
+    if leaps:  # smaller steps cure the error in the energy, but not a change in w
+        nudge = schedule.adapt * beta * (math.exp(min(gain, 0.0)) - 0.82)
+        stones.steps[m] = min(max(stones.steps[m] * math.exp(nudge), 1e-3), 1.0)
+    if leaps and _accept(gain + beta * shares, rng):
+        s.tally[ACCEPTANCE] += beta == 1
         _copy(s.x, x)
         return new
     return old

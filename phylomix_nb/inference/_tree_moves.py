@@ -106,7 +106,7 @@ def _regraft_costs(g: Guide, parent: Ints, v: int, root: int) -> None:
                 _fitch(g.above[u], g.below[u], g.above[0])
                 g.odds[u] = _fitch(g.above[0], g.below[v], g.above[0])
 
-# %% ../../nbs/inference/03_tree_moves.ipynb #a8465fa9
+# %% ../../nbs/inference/03_tree_moves.ipynb #5164d996
 @inner
 def _carry(parent: Ints, lengths: Floats, joint: int, sibling: int, target: int, flip: bool) -> None:
     "Take `joint` out from above `sibling` and put it in above `target`."
@@ -122,7 +122,7 @@ def _carry(parent: Ints, lengths: Floats, joint: int, sibling: int, target: int,
 
 @inner
 def _swap_root(parent: Ints, lengths: Floats, tip: int) -> None:
-    "Hang the tree from `tip`, and exchange the numbers of that tip and tip 0. Doing it twice changes nothing."
+    "Hang the tree from `tip`, and exchange the numbers of that tip and tip 0. The reverse is the same."
     if tip == 0:
         return
     for at in range(-1, len(lengths) - 1, len(parent) - 1):

@@ -55,7 +55,7 @@ def _shares(guess: Floats, visits: Floats) -> Floats:
     mixed = 0.75 * visits / visits.sum() + 0.2 * guess / guess.sum() + 0.05 / len(guess)
     return np.asarray(mixed / mixed.sum())
 
-# %% ../../nbs/inference/07_warm_up.ipynb #58408793
+# %% ../../nbs/inference/07_warm_up.ipynb #d55da1cb
 def warm_up(run: Run, peaks: list[Peak], to_reference: bool) -> Plan[Ladder]:
     "Tune a ladder to `peaks`. It reaches down to the reference if `to_reference` or if modes compete."
     problem, (modes, trees) = run.problem, (yield from find_modes(run, peaks))
@@ -68,7 +68,7 @@ def warm_up(run: Run, peaks: list[Peak], to_reference: bool) -> Plan[Ladder]:
     )
     sample, weights = Sample(x[:0], parents[:0], labels[:0]), np.zeros(0)
     shaped = shape_reference(problem, modes, _shares(guess, guess), sample, weights)
-    duration = 2.6 if problem.model.exchangeable else 1.8  # a mixture's tails are longer
+    duration = 2.6 if problem.model.exchangeable and n_modes < 5 else 1.8  # long tails, unless modes crowd
     schedule = Schedule(problem.n_taxa, problem.n_taxa, jumps=0, adapt=0.1, duration=duration)
     ladder = Ladder(run, modes, *shaped, stones, schedule)
 
