@@ -56,8 +56,11 @@ website:
           - inference/03_*.ipynb
           - inference/04_*.ipynb
           - inference/05_*.ipynb
-          - inference/06_*.ipynb
-          - inference/07_*.ipynb
+          - inference/06_runs.ipynb
+          - inference/06_climbing.ipynb
+          - inference/06_search.ipynb
+          - inference/07_warm_up.ipynb
+          - inference/07_sampler.ipynb
           - inference/09_*.ipynb
       - section: Studies
         contents: studies/*.ipynb
