@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 import pytest
 
 import phylomix_nb as pm
+from phylomix_nb.inference._tasks import Task, execute
 from phylomix_nb.workflow.cli import main
 
 distributed = pytest.importorskip("distributed", reason="needs the dask extra")
@@ -16,14 +17,16 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::phylomix_nb.core.errors.ConvergenceWarning"),
 ]
 
+LOOPBACK = dict(
+    host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}, silence_logs=50
+)
 DATA = pm.Alignment({name: row[:80] for name, row in list(pm.datasets.primates().sequences.items())[:5]})
 
 
 @pytest.fixture(scope="module")
 def client():
-    loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False})
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **loopback) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -69,3 +72,18 @@ def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     there = pm.compare(DATA, models, executor=executor, checkpoint=tmp_path, **options)
     assert executor.left < 0 and executor.victim not in client.run(os.getpid, on_error="ignore").values()
     assert there.table.equals(pm.compare(DATA, models, jobs=1, **options).table) and not there.failures
+
+
+def test_a_lost_scheduler_is_an_error_and_not_a_hang():
+    def plan():
+        yield Task(dict, ())
+        cluster.close()
+        yield Task(dict, ())
+
+    inside = dict(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://")
+    with (
+        distributed.LocalCluster(**inside, **LOOPBACK) as cluster,
+        distributed.Client(cluster.scheduler_address, timeout=3, set_as_default=False) as client,
+        pytest.raises(pm.PhylomixError, match="the executor could not run a task"),
+    ):
+        execute(plan(), executor=client.get_executor(pure=False))

@@ -153,7 +153,7 @@ class _Frame:
             self.future.cancel()
         self.plan.close()
 
-# %% ../../nbs/inference/11_tasks.ipynb #10c975d5
+# %% ../../nbs/inference/11_tasks.ipynb #249c10e5
 _ATTEMPTS = 4
 
 
@@ -236,9 +236,14 @@ class _Scheduler:
             frame, message = self.ready.popleft()
             if not frame.over:
                 self.advance(frame, message)
+            return
+        try:
+            arrival = self.arrived.get(timeout=0.1)
+        except Empty:  # a Dask client that has given up on its scheduler leaves its futures pending for ever
+            if getattr(getattr(self.executor, "_client", None), "status", None) == "closed":
+                raise _lost(ConnectionError("the connection to the Dask scheduler is lost")) from None
         else:
-            with suppress(Empty):
-                self.receive(*self.arrived.get(timeout=0.1))
+            self.receive(*arrival)
 
 
 def _lost(error: Exception) -> PhylomixError:

@@ -201,7 +201,7 @@ def _staged(out: Path, foreign: list[Path]) -> Iterator[Path]:
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
-# %% ../../nbs/workflow/03_cli.ipynb #7b4583bb
+# %% ../../nbs/workflow/03_cli.ipynb #41e4960e
 _PATIENCE = 10  # seconds to wait for a scheduler
 
 
@@ -219,7 +219,8 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         from distributed import Client
     except ImportError:
         raise PhylomixError("--scheduler needs Dask: install this package with its [dask] extra") from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client", "concurrent.futures"):  # we report what matters
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_PATIENCE, set_as_default=False)
     except Exception as error:
@@ -329,7 +330,7 @@ def _outputs(args: argparse.Namespace) -> list[str]:
     plots = [f"{name}.png" for name in ("models", "sites", "profiles", "traces", "consensus")]
     return [*tables, *plots, "checkpoint", *["partitions"] * args.partitions, *["samples"] * args.samples]
 
-# %% ../../nbs/workflow/03_cli.ipynb #3a915ed0
+# %% ../../nbs/workflow/03_cli.ipynb #3c62c30c
 def _run(args: argparse.Namespace) -> None:
     models, out = _check_run(args), as_path(args.out, "--out")
     alignment, tree = _inputs(args)
@@ -354,7 +355,8 @@ def _run(args: argparse.Namespace) -> None:
             if resumed
             else "If this run is stopped, the same command resumes it."
         )
-        say("The first run after installing also compiles the sampler, which takes about a minute.")
+        if not resumed:
+            say("The first run after installing also compiles the sampler, which takes about a minute.")
         say(f"\nWeighing {', '.join(identity['models'])} ...")
         comparison = pm.compare(alignment, models, checkpoint=out / "checkpoint" / "compare", **shared)
         with _staged(out, foreign) as folder:
