@@ -6,14 +6,14 @@
 __all__ = ['GRADIENTS', 'LIKELIHOODS', 'TREES_MOVED', 'JUMPED', 'ARRIVALS', 'ACCEPTANCE', 'Densities', 'INTERCHANGE', 'REGRAFT',
            'SCALING', 'JUMP', 'Stones', 'Schedule', 'Scratch', 'Trace', 'advance']
 
-# %% ../../nbs/inference/05_sweep.ipynb #2401b62e
+# %% ../../nbs/inference/05_sweep.ipynb #4eb1fd72
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core._accelerate import Flags, Floats, Ints, Rng, inline, inner, kernel
-from ._clades import draw_tree
+from ._clades import draw_tree, support_of
 from ._coordinates import FLOOR, Posterior, log_posterior, log_prior, new_posterior
 from phylomix_nb.inference._labels import (
     Labels,
@@ -40,7 +40,7 @@ from ._tree_moves import Guide, interchange, new_guide, pick, regraft
 from ..model._kernels import arrange, commit, touch, touch_all
 from ..model.mixtures import Problem
 
-# %% ../../nbs/inference/05_sweep.ipynb #fe137855
+# %% ../../nbs/inference/05_sweep.ipynb #f044fd5f
 class Stones(NamedTuple):
     "The chains, by rising power."
 
@@ -62,6 +62,7 @@ class Schedule(NamedTuple):
     max_leaps: int = 32  # 0 turns the Hamiltonian step off
     adapt: float = 0.0  # how fast the step sizes are tuned; 0 after warm-up
     duration: float = 2.0  # of a Hamiltonian slide, on average; a full orbit takes 2 pi
+    curiosity: float = 1.0  # the chance of trying an interchange that warm-up gives no reason to try
 
 
 class Scratch(NamedTuple):
@@ -167,12 +168,15 @@ def _slide(
         return new
     return old
 
-# %% ../../nbs/inference/05_sweep.ipynb #d69d1f76
+# %% ../../nbs/inference/05_sweep.ipynb #97725a51
 INTERCHANGE, REGRAFT, SCALING, JUMP = range(4)
 
 
 @inner
-def _propose_nearby(kind: int, s: Scratch, g: Guide, lengths_at: int, rng: Rng) -> float:
+def _propose_nearby(
+    kind: int, q: Reference, f: Frame, s: Scratch, g: Guide, parent: Ints, lengths_at: int, curiosity: float,
+    rng: Rng,
+) -> float:  # fmt: skip
     lengths, n_branches = s.x[lengths_at:], len(s.parent) - 1
     if kind == REGRAFT:
         return regraft(g, s.parent, lengths, 0.1 * 10 ** rng.random(), rng)
@@ -180,6 +184,10 @@ def _propose_nearby(kind: int, s: Scratch, g: Guide, lengths_at: int, rng: Rng) 
     if kind == INTERCHANGE:
         arrange(s.parent, g.kids, g.order)
         first, shift = interchange(s.parent, g.kids, rng) - 1, shift * (rng.random() < 0.5)
+        doubt = (rng.random() - curiosity) / 10
+        for tree in (s.parent, parent):
+            if doubt > 0 and support_of(q.clades, tree, first + 1, f.kids, f.nodes) < doubt:
+                return -math.inf
     else:
         first = pick(rng, stop // n_branches) * n_branches
         stop, stride, shift = first + n_branches, 1, shift * 0.03 ** rng.random()
@@ -220,7 +228,7 @@ def _commit_all(post: Posterior) -> None:
     for c in range(len(post.point.weights)):
         commit(post.pruner, c)
 
-# %% ../../nbs/inference/05_sweep.ipynb #1906fcbf
+# %% ../../nbs/inference/05_sweep.ipynb #ab4b7407
 @inner
 def _metropolis(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
@@ -240,7 +248,8 @@ def _metropolis(
                 m, log_q = _propose_jump(q, f, s, at, rng)
                 log_ratio = now[1] - log_q
             else:
-                m, log_ratio = stones.modes[i], _propose_nearby(kind, s, g, at, rng)
+                m = stones.modes[i]
+                log_ratio = _propose_nearby(kind, q, f, s, g, parent, at, schedule.curiosity, rng)
                 if log_ratio == -math.inf:
                     continue
                 log_q = log_reference(q, f, s.x, s.parent, m, at, s.white[0]) if beta < 1 else 0.0

@@ -30,7 +30,7 @@ def respace(betas: Floats, log_ratio: Floats) -> Floats:
     n_gaps = int(np.clip(math.ceil(barrier[-1] / 0.6), 1, 32))
     return np.append(np.interp(np.arange(n_gaps) * barrier[-1] / n_gaps, barrier, betas), 1.0)
 
-# %% ../../nbs/inference/07_warm_up.ipynb #dbd76744
+# %% ../../nbs/inference/07_warm_up.ipynb #02d9b053
 def _states(trace: Trace) -> Sample:
     return Sample(*(a.reshape(-1, *a.shape[2:]) for a in (trace.x, trace.parents, trace.modes)))
 
@@ -45,17 +45,16 @@ def _on_powers(stones: Stones, betas: Floats) -> Stones:
 
 def _tree_schedule(ladder: Ladder, sweeps: int) -> Schedule:
     "Tree moves in proportion to the taxa, and the more the more of them succeed."
-    old, n_taxa = ladder.schedule, ladder.run.problem.n_taxa
-    success = ladder.tally[TREES_MOVED] / (sweeps * (old.interchanges + old.regrafts))
-    n = math.ceil(n_taxa * np.clip(60 * success, 0.1, 1.0))
-    return old._replace(interchanges=n, regrafts=n)
+    tried = sweeps * (ladder.schedule.regrafts + ladder.schedule.interchanges * ladder.schedule.curiosity)
+    n = ladder.run.problem.n_taxa * np.clip(60 * ladder.tally[TREES_MOVED] / tried, 0.1, 1.0)
+    return ladder.schedule._replace(interchanges=math.ceil(4 * n), regrafts=math.ceil(n / 2), curiosity=0.08)
 
 
 def _shares(guess: Floats, visits: Floats) -> Floats:
     mixed = 0.75 * visits / visits.sum() + 0.2 * guess / guess.sum() + 0.05 / len(guess)
     return np.asarray(mixed / mixed.sum())
 
-# %% ../../nbs/inference/07_warm_up.ipynb #d55da1cb
+# %% ../../nbs/inference/07_warm_up.ipynb #e167c537
 def warm_up(run: Run, peaks: list[Peak], to_reference: bool) -> Plan[Ladder]:
     "Tune a ladder to `peaks`. It reaches down to the reference if `to_reference` or if modes compete."
     problem, (modes, trees) = run.problem, (yield from find_modes(run, peaks))
@@ -69,7 +68,7 @@ def warm_up(run: Run, peaks: list[Peak], to_reference: bool) -> Plan[Ladder]:
     sample, weights = Sample(x[:0], parents[:0], labels[:0]), np.zeros(0)
     shaped = shape_reference(problem, modes, _shares(guess, guess), sample, weights)
     duration = 2.6 if problem.model.exchangeable and n_modes < 5 else 1.8  # long tails, unless modes crowd
-    schedule = Schedule(problem.n_taxa, problem.n_taxa, jumps=0, adapt=0.1, duration=duration)
+    schedule = Schedule(2 * problem.n_taxa, problem.n_taxa, jumps=0, adapt=0.1, duration=duration)
     ladder = Ladder(run, modes, *shaped, stones, schedule)
 
     betas = np.linspace(0, 1, 3 + size // 40) if to_reference or n_modes > 1 else np.ones(1)
