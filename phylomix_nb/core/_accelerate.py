@@ -42,8 +42,8 @@ def _digest(module: str) -> str:
         parts.append(_digest(f"{base}.{name}"))
     return hashlib.sha256("".join(parts).encode()).hexdigest()[:12]
 
-# %% ../../nbs/core/01_accelerate.ipynb #3ac4103d
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+# %% ../../nbs/core/01_accelerate.ipynb #76029c27
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
