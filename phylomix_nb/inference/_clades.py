@@ -160,12 +160,16 @@ def _choices(parents: Ints, weights: Floats, nearby: float) -> tuple[Ints, Ints,
     left, right, weight = map(np.concatenate, zip(*found, strict=True))
     return left, right, weight
 
-# %% ../../nbs/inference/04_clades.ipynb #a92e64cf
+# %% ../../nbs/inference/04_clades.ipynb #b0cdab5f
+def _totals(groups: Ints, weights: Floats) -> Floats:
+    return np.asarray(np.bincount(groups, weights), float)
+
+
 def fit_clades(parents: Ints, weights: Floats) -> Clades:
     "The conditional clade distribution of a weighted sample of trees."
     n_taxa = parents.shape[1] // 2 + 1
     _, example, repeats = np.unique(describe_trees(parents)[0].sum(1), return_index=True, return_inverse=True)
-    left, right, weight = _choices(parents[example], np.bincount(repeats, weights), nearby=0.02 / n_taxa)
+    left, right, weight = _choices(parents[example], _totals(repeats, weights), nearby=0.02 / n_taxa)
     keys, ids = np.unique(np.concatenate([left, right, left ^ right]), return_inverse=True)
     a, b, whole = ids.reshape(3, -1)
     held = len(example) * (n_taxa - 2)  # the trees' own splits come first
@@ -173,11 +177,11 @@ def fit_clades(parents: Ints, weights: Floats) -> Clades:
     _, example, which = np.unique(
         whole * len(keys) + np.minimum(a, b), return_index=True, return_inverse=True
     )
-    a, b, whole, weight = a[example], b[example], whole[example], np.bincount(which, weight)
+    a, b, whole, weight = a[example], b[example], whole[example], _totals(which, weight)
 
     taxon_keys, members = _taxon_keys(n_taxa), np.zeros((len(keys), n_taxa), bool)
     members[np.searchsorted(keys, taxon_keys[1:]), np.arange(1, n_taxa)] = True
-    known = members.any(1)
+    known = np.asarray(members.any(1))
     while (ready := known[a] & known[b] & ~known[whole]).any():
         members[whole[ready]], known[whole[ready]] = members[a[ready]] | members[b[ready]], True
     n = np.arange(n_taxa)

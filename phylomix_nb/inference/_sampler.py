@@ -21,7 +21,7 @@ from ._warm_up import share_trees, warm_up
 from .diagnostics import Assessment, assess
 from ..model.mixtures import Parameters, Problem
 
-# %% ../../nbs/inference/07_sampler.ipynb #b9ca0d46
+# %% ../../nbs/inference/07_sampler.ipynb #328e850d
 def _assess(problem: Problem, traces: list[Trace], min_ess: float) -> Assessment:
     fields = ("x", "parents", "log_likelihood", "modes")
     x, parents, likelihood, modes = (np.array([getattr(t, name)[:, 0] for t in traces]) for name in fields)
@@ -44,7 +44,7 @@ def _sample(ladders: list[Ladder], min_ess: float, may_share: bool) -> Plan[tupl
         done, affordable = ladders[0].done, sum(ladder.affordable() for ladder in ladders) // runs
         n = max(8, min(done // 2 or min(first, capacity), affordable))
         while (done + n) // thin > 1.5 * capacity:
-            thin, traces = 2 * thin, [t and Trace(*(a[1::2] for a in t)) for t in traces]
+            thin, traces = 2 * thin, [t and Trace._make(a[1::2] for a in t) for t in traces]
         traces = kept = yield [_extend(x, t, n, thin) for x, t in zip(ladders, traces, strict=True)]
         found = _assess(problem, kept, min_ess)
         checks, left = found.diagnostics, sum(ladder.affordable() for ladder in ladders) // runs

@@ -325,7 +325,7 @@ def _sweeps(
         stones.fresh[-1] = False
         _swap(stones, trace.log_ratio[sweep], s, (done + sweep) % 2, rng)
 
-# %% ../../nbs/inference/05_sweep.ipynb #7b129809
+# %% ../../nbs/inference/05_sweep.ipynb #06509900
 def advance(
     problem: Problem,
     bits: tuple[Any, float],
@@ -338,7 +338,7 @@ def advance(
     seed: Any,
 ) -> dict[str, Any]:
     "Make `sweeps`; return the stones afterwards (`end_...`), the trace and the tally."
-    post, stones = new_posterior(problem, keep=q.free), Stones(*(np.array(a) for a in stones))
+    post, stones = new_posterior(problem, keep=q.free), Stones._make(np.array(a) for a in stones)
     q = q._replace(**_writable(q), clades=q.clades._replace(**_writable(q.clades)))
     size, n_nodes, kept = (
         post.layout.size,
@@ -360,5 +360,7 @@ def advance(
 def _writable(fields: Any) -> dict[str, Any]:
     "The arrays of a named tuple. Sent over a network they may be read-only, and numba would recompile."
     return {
-        k: np.require(v, requirements="CW") for k, v in fields._asdict().items() if isinstance(v, np.ndarray)
+        k: np.require(v, requirements=("C", "W"))
+        for k, v in fields._asdict().items()
+        if isinstance(v, np.ndarray)
     }

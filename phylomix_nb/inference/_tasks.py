@@ -59,7 +59,7 @@ class Job:
     journal: Journal | None = None
     spent: float = 0.0
 
-# %% ../../nbs/inference/11_tasks.ipynb #6a04bc6b
+# %% ../../nbs/inference/11_tasks.ipynb #47c6584d
 class _Call:
     "A task as an executor sees it. Being opaque, it keeps Dask from rebuilding the arguments."
 
@@ -80,7 +80,9 @@ class _Call:
 
 def _plain(result: Result) -> Result:
     "Writable arrays in C order, so that threads, clusters and journals all hand a plan the same thing."
-    return {name: np.require(value, requirements="CAWE") for name, value in result.items()}
+    return {
+        name: np.require(np.asarray(value), requirements=("C", "A", "W")) for name, value in result.items()
+    }
 
 # %% ../../nbs/inference/11_tasks.ipynb #cdf01546
 def available_cores() -> int:

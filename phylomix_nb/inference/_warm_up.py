@@ -30,9 +30,9 @@ def respace(betas: Floats, log_ratio: Floats) -> Floats:
     n_gaps = int(np.clip(math.ceil(barrier[-1] / 0.6), 1, 32))
     return np.append(np.interp(np.arange(n_gaps) * barrier[-1] / n_gaps, barrier, betas), 1.0)
 
-# %% ../../nbs/inference/07_warm_up.ipynb #02d9b053
+# %% ../../nbs/inference/07_warm_up.ipynb #0dea47d0
 def _states(trace: Trace) -> Sample:
-    return Sample(*(a.reshape(-1, *a.shape[2:]) for a in (trace.x, trace.parents, trace.modes)))
+    return Sample._make(a.reshape(-1, *a.shape[2:]) for a in (trace.x, trace.parents, trace.modes))
 
 
 def _on_powers(stones: Stones, betas: Floats) -> Stones:
@@ -54,7 +54,7 @@ def _shares(guess: Floats, visits: Floats) -> Floats:
     mixed = 0.75 * visits / visits.sum() + 0.2 * guess / guess.sum() + 0.05 / len(guess)
     return np.asarray(mixed / mixed.sum())
 
-# %% ../../nbs/inference/07_warm_up.ipynb #e167c537
+# %% ../../nbs/inference/07_warm_up.ipynb #9275ee8b
 def warm_up(run: Run, peaks: list[Peak], to_reference: bool) -> Plan[Ladder]:
     "Tune a ladder to `peaks`. It reaches down to the reference if `to_reference` or if modes compete."
     problem, (modes, trees) = run.problem, (yield from find_modes(run, peaks))
@@ -77,9 +77,9 @@ def warm_up(run: Run, peaks: list[Peak], to_reference: bool) -> Plan[Ladder]:
         n = int(np.clip(ladder.affordable() * 0.3 * wanted / sum(lengths[i:]), 4, wanted))
         trace = yield from ladder.sweep(n)
         new = _states(trace)
-        sample = Sample(*map(np.concatenate, zip(sample, new, strict=True)))
+        sample = Sample._make(map(np.concatenate, zip(sample, new, strict=True)))
         weights = np.append(weights / 2, np.ones(len(new.x)) / (len(x) if i == 0 else 1))
-        visits = guess if i == 0 else np.bincount(sample.modes, weights, n_modes)
+        visits = guess if i == 0 else np.bincount(sample.modes, weights, n_modes).astype(float)
         ladder.reference, ladder.labels = shape_reference(
             problem, modes, _shares(guess, visits), sample, weights
         )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Four', 'Slopes', 'new_slopes', 'gradient_pass', 'component_slopes']
 
-# %% ../../nbs/model/03_gradient.ipynb #3742dcca
+# %% ../../nbs/model/03_gradient.ipynb #bd60583b
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +20,12 @@ from phylomix_nb.model._kernels import (
     list_work,
     mix,
     product,
+    prune,
     prune_block,
     touch_all,
 )
 
-# %% ../../nbs/model/03_gradient.ipynb #446b8dde
+# %% ../../nbs/model/03_gradient.ipynb #37bdcac4
 class Slopes(NamedTuple):
     "Derivatives of the log-likelihood with respect to the logarithm of each parameter, and scratch space."
 
@@ -35,15 +36,15 @@ class Slopes(NamedTuple):
     sums: Floats  # [component, node, 16, lane]: G, not yet added over lanes
     outside: Floats  # one slot a node
     small: Floats  # [4, 4, 4]
+    shares: Floats  # [component, pattern]: the responsibilities
     parent: Ints  # the root's two sides both count as children of node 0
 
 
 def new_slopes(w: Pruner) -> Slopes:
     c, n = w.stale.shape
     per_component = np.zeros(c), np.zeros((c, 6)), np.zeros((c, 4)), np.zeros((c, n))
-    return Slopes(
-        *per_component, aligned(c, n, 16, LANES), aligned(n * SLOT), np.zeros((4, 4, 4)), np.zeros(n, int)
-    )
+    scratch = aligned(c, n, 16, LANES), aligned(n * SLOT), np.zeros((4, 4, 4)), aligned(*w.site.shape)
+    return Slopes(*per_component, *scratch, np.zeros(n, int))
 
 # %% ../../nbs/model/03_gradient.ipynb #f16e778e
 Four = tuple[Vector, Vector, Vector, Vector]
@@ -102,13 +103,13 @@ def _branch_pass(w: Pruner, d: Slopes, c: int, v: int, up: int, sibling: int, st
     for i, g in enumerate((g0, g1, g2, g3)):
         _store_four(d.sums, at + 4 * i * LANES, g)
 
-# %% ../../nbs/model/03_gradient.ipynb #dbac0236
+# %% ../../nbs/model/03_gradient.ipynb #ab510eb2
 @inner
-def _outward_block(w: Pruner, d: Slopes, c: int, start: int) -> None:
+def _outward_block(w: Pruner, d: Slopes, shares: Floats, c: int, start: int) -> None:
     n, stride, top = len(w.order), len(w.counts), w.kids[0, 0]
     expected, fixed = splat(0.0), c == w.invariant
     for s in range(0, min(BLOCK, stride - start), LANES):
-        share = load(w.counts, start + s) * load(w.site, c * stride + start + s)
+        share = load(w.counts, start + s) * load(shares, c * stride + start + s)
         expected += share
         for i in range(4 * fixed):  # an invariant component is the root alone, with the states all tips allow
             low, high, place = load(ALLOWS, 16 * i), load(ALLOWS, 16 * i + LANES), (n // 2 + 1) * stride
@@ -120,9 +121,11 @@ def _outward_block(w: Pruner, d: Slopes, c: int, start: int) -> None:
         for i in range(4):
             store(d.outside, i * BLOCK + s, factor)
     d.weights[c] += lane_sum(expected)
-    for i in range(1 if fixed else n):  # `arrange` lists siblings next to each other
-        v, sibling = w.order[n - 1 - i], w.order[n - 1 - (i ^ 1)]
-        _branch_pass(w, d, c, v, d.parent[v], sibling, start, n // 2 + 1 if fixed else v)
+    for i in range(1 if fixed else n):  # the root, then the pruning order in reverse
+        v = w.todo[-i]
+        up = d.parent[v]
+        sibling = (w.kids[up, 0] + w.kids[up, 1] if up else top) - v
+        _branch_pass(w, d, c, v, up, sibling, start, n // 2 + 1 if fixed else v)
 
 # %% ../../nbs/model/03_gradient.ipynb #7827ecb6
 @inline
@@ -157,7 +160,7 @@ def _length_slopes(w: Pruner, d: Slopes, c: int, lengths: Floats, scale: float) 
         d.lengths[c, v] = slope * t
     _sandwich(w.eigen[c, 2], total, w.eigen[c, 1], d.small[2])
 
-# %% ../../nbs/model/03_gradient.ipynb #cc0e1d92
+# %% ../../nbs/model/03_gradient.ipynb #cb715078
 @inner
 def _process_slopes(w: Pruner, d: Slopes, c: int, freqs: Floats) -> None:
     q, by_q, by_log, overall, pair = w.eigen[c, 0], d.small[0], d.small[1], 0.0, 0
@@ -174,12 +177,13 @@ def _process_slopes(w: Pruner, d: Slopes, c: int, freqs: Floats) -> None:
                 d.rates[c, pair] = by_log[i, j] + by_log[j, i] - 2 * overall * freqs[i] * q[i, j]
                 pair += 1
 
-
+# %% ../../nbs/model/03_gradient.ipynb #36015874
 @inner
 def gradient_pass(w: Pruner, d: Slopes, weights: Floats) -> float:
-    "The log-likelihood, with G for every branch left in `d.sums`. Memory does not grow with the patterns."
+    "The log-likelihood, with G for every branch left in `d.sums`."
     touch_all(w, True)
-    n_todo, total = list_work(w, 0), 0.0
+    n, total = len(weights), 0.0
+    apart = n > 1 and n * len(w.order) > 250
     for s in range(0, d.sums.size, LANES):
         store(d.sums, s, splat(0.0))
     for c in range(len(weights)):
@@ -187,12 +191,21 @@ def gradient_pass(w: Pruner, d: Slopes, weights: Floats) -> float:
     for v in range(len(w.codes) - 1, len(w.order)):
         d.parent[w.kids[v, 0]] = d.parent[w.kids[v, 1]] = v
     d.parent[w.kids[0, 0]] = 0
+    for c in range(n * apart):
+        prune(w, c)
+    n_todo = list_work(w, n - 1)
     for start in range(0, len(w.counts), BLOCK):
-        for c in range(len(weights)):
+        for c in range(n * (not apart)):
             prune_block(w, c, start, n_todo)
         total += mix(w, weights, start, min(start + BLOCK, len(w.counts)))
-        for c in range(len(weights)):
-            _outward_block(w, d, c, start)
+        for c in range(n * (not apart)):
+            _outward_block(w, d, w.site, c, start)
+    for s in range(0, w.site.size * apart, LANES):
+        store(d.shares, s, load(w.site, s))
+    for c in range(n * apart):
+        for start in range(0, len(w.counts), BLOCK):
+            prune_block(w, c, start, n_todo)
+            _outward_block(w, d, d.shares, c, start)
     return total
 
 

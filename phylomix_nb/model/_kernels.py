@@ -30,7 +30,7 @@ from phylomix_nb.core._simd import (
     vector_log,
 )
 
-# %% ../../nbs/model/02_kernels.ipynb #aa2860d9
+# %% ../../nbs/model/02_kernels.ipynb #a70bf657
 BLOCK = 64
 SLOT = 5 * BLOCK
 
@@ -51,11 +51,12 @@ class Pruner(NamedTuple):
     touched: Flags  # [node]: changed by the move under trial
     stale: Flags  # [component, node]: the kept message is out of date
     todo: Ints  # nodes to compute
+    place: Ints  # [node]: its scratch slot
     slots: Floats
     site: Floats  # [component, pattern]: the likelihood is site * 2**power
     power: Floats
 
-# %% ../../nbs/model/02_kernels.ipynb #fc1dd0b2
+# %% ../../nbs/model/02_kernels.ipynb #600e5fd6
 def new_pruner(
     codes: Codes, counts: Ints, n_components: int, invariant: int = -1, keep: bool = False
 ) -> Pruner:
@@ -80,6 +81,7 @@ def new_pruner(
         touched=np.ones(n, np.bool_),
         stale=np.ones((n_components, n), np.bool_),
         todo=np.zeros(n, np.int64),
+        place=np.arange(n),
         slots=aligned(n_components * (n + kept) * SLOT),
         site=aligned(n_components, width),
         power=aligned(n_components, width),
@@ -180,25 +182,28 @@ def set_branches(w: Pruner, c: int, lengths: Floats, scale: float) -> None:
     for v in range(1, len(w.order)):
         set_branch(w, c, v, lengths[v - 1] * scale)
 
-# %% ../../nbs/model/02_kernels.ipynb #ff27c7e6
+# %% ../../nbs/model/02_kernels.ipynb #81263bbb
 ALLOWS = np.array([[code >> state & 1 for code in range(16)] for state in range(4)], float)
 
 
 @inline
-def times(p: Floats, i: int, a: Vector, c: Vector, g: Vector, t: Vector) -> Vector:
+def times(p: Floats | tuple[float, ...], i: int, a: Vector, c: Vector, g: Vector, t: Vector) -> Vector:
     "Row `i` of the flat 4 x 4 matrix `p` times the column (a, c, g, t)."
     return p[4 * i] * a + p[4 * i + 1] * c + p[4 * i + 2] * g + p[4 * i + 3] * t
 
 
 @inline
 def _tip_message(slots: Floats, out: int, p: Floats, codes: Codes, at: int, width: int) -> None:
-    for i in range(4):
-        low = times(p, i, load(ALLOWS, 0), load(ALLOWS, 16), load(ALLOWS, 32), load(ALLOWS, 48))
-        high = low + p[4 * i + 3]  # the same sets with T added
-        for s in range(0, width, LANES):
-            store(slots, out + i * BLOCK + s, look_up(low, high, codes, at + s))
+    a, c, g, t = load(ALLOWS, 0), load(ALLOWS, 16), load(ALLOWS, 32), load(ALLOWS, 48)
+    low = times(p, 0, a, c, g, t), times(p, 1, a, c, g, t), times(p, 2, a, c, g, t), times(p, 3, a, c, g, t)
+    high = low[0] + p[3], low[1] + p[7], low[2] + p[11], low[3] + p[15]  # the same sets with T added
+    for s in range(0, width, LANES):
+        a, c = look_up(low[0], high[0], codes, at + s), look_up(low[1], high[1], codes, at + s)
+        g, t = look_up(low[2], high[2], codes, at + s), look_up(low[3], high[3], codes, at + s)
+        for i, message in enumerate((a, c, g, t)):
+            store(slots, out + i * BLOCK + s, message)
 
-# %% ../../nbs/model/02_kernels.ipynb #fc65eba7
+# %% ../../nbs/model/02_kernels.ipynb #bb7acf91
 @inline
 def product(slots: Floats, x: int, y: int) -> tuple[Vector, Vector, Vector, Vector]:
     "The messages at `x` and `y` multiplied, state by state."
@@ -212,6 +217,9 @@ def product(slots: Floats, x: int, y: int) -> tuple[Vector, Vector, Vector, Vect
 
 @inline
 def _inner_message(slots: Floats, out: int, p: Floats, x: int, y: int, width: int, rescale: bool) -> None:
+    m = (  # copied, so that they stay in registers
+        p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8], p[9], p[10], p[11], p[12], p[13], p[14], p[15]
+    )  # fmt: skip
     for s in range(0, width, LANES):
         a, c, g, t = product(slots, x + s, y + s)
         if rescale:
@@ -219,9 +227,9 @@ def _inner_message(slots: Floats, out: int, p: Floats, x: int, y: int, width: in
             a, c, g, t = a * factor, c * factor, g * factor, t * factor
             store(slots, out + 4 * BLOCK + s, factor)
         for i in range(4):
-            store(slots, out + i * BLOCK + s, times(p, i, a, c, g, t))
+            store(slots, out + i * BLOCK + s, times(m, i, a, c, g, t))
 
-# %% ../../nbs/model/02_kernels.ipynb #e214b08c
+# %% ../../nbs/model/02_kernels.ipynb #79545f26
 @inner
 def touch(w: Pruner, parent: Ints, v: int) -> None:
     "Note that the move under trial changes node `v`'s branch or children."
@@ -249,11 +257,17 @@ def slot(w: Pruner, c: int, v: int, start: int) -> int:
     "Where node `v`'s message lies for the block of patterns that begins at `start`."
     n, n_taxa, n_components = len(w.order), len(w.codes) - 1, len(w.site)
     if v < n_taxa or w.touched[v]:
-        return (c * n + v) * SLOT
+        return (c * n + w.place[v]) * SLOT
     return (n_components * n + (start // BLOCK * n_components + c) * (n_taxa - 2) + v - n_taxa) * SLOT
 
-# %% ../../nbs/model/02_kernels.ipynb #5c517fe6
+# %% ../../nbs/model/02_kernels.ipynb #54349ab9
 _IMPOSSIBLE = np.array([-1e9] + [0.0] * 15)
+
+
+@inline
+def _note_factors(power: Floats, at: int, slots: Floats, message: int, width: int) -> None:
+    for s in range(0, width, LANES):
+        store(power, at + s, load(power, at + s) - exponent(load(slots, message + 4 * BLOCK + s)))
 
 
 @inner
@@ -269,6 +283,8 @@ def prune_block(w: Pruner, c: int, start: int, n_todo: int) -> None:
             store(w.site, at + s, look_up(low, low + p[15], w.codes, shared))
             store(w.power, at + s, look_up(load(_IMPOSSIBLE, 0), splat(0.0), w.codes, shared))
         return
+    for s in range(0, width, LANES):
+        store(w.power, at + s, splat(0.0))
     for v in w.todo[:n_todo]:
         out, p = slot(w, c, v, start), w.matrices[c, v]
         if v < n_taxa:
@@ -276,37 +292,46 @@ def prune_block(w: Pruner, c: int, start: int, n_todo: int) -> None:
         else:
             x, y = slot(w, c, w.kids[v, 0], start), slot(w, c, w.kids[v, 1], start)
             _inner_message(w.slots, out, p, x, y, width, w.unscaled[v] == 0)
+            if w.unscaled[v] == 0 and w.touched[v]:
+                _note_factors(w.power, at, w.slots, out, width)
     x, y = slot(w, c, 0, start), slot(w, c, w.kids[0, 0], start)
     for s in range(0, width, LANES):
         a, b, g, t = product(w.slots, x + s, y + s)
         store(w.site, at + s, (a + b) + (g + t))
-        store(w.power, at + s, splat(0.0))
     for v in range(n_taxa, len(w.order)):
-        if w.unscaled[v] == 0:
-            factors = slot(w, c, v, start) + 4 * BLOCK
-            for s in range(0, width, LANES):
-                store(w.power, at + s, load(w.power, at + s) - exponent(load(w.slots, factors + s)))
+        if w.unscaled[v] == 0 and not w.touched[v]:
+            _note_factors(w.power, at, w.slots, slot(w, c, v, start), width)
 
-# %% ../../nbs/model/02_kernels.ipynb #b514eb5d
+# %% ../../nbs/model/02_kernels.ipynb #f8c9b39d
 @inner
 def list_work(w: Pruner, c: int) -> int:
     "List the touched and stale nodes of component `c`, with the tips they need; return how many."
-    n_taxa, n_todo = len(w.codes) - 1, 1
-    w.todo[0] = 0
-    for v in w.order:
-        if v >= n_taxa and (w.touched[v] or w.stale[c, v]):
-            for u in (w.kids[v, 0], w.kids[v, 1], v):
-                if u < n_taxa or u == v:
-                    w.todo[n_todo] = u
-                    n_todo += 1
-            w.stale[c, v] &= w.touched[v]
+    n_taxa, n_todo, waiting, stack = len(w.codes) - 1, 1, 1, w.place
+    w.todo[0], stack[0] = 0, w.kids[0, 0]
+    while waiting:
+        waiting -= 1
+        v = stack[waiting]
+        if v < n_taxa or w.touched[v] or w.stale[c, v]:
+            w.todo[n_todo], n_todo = v, n_todo + 1
+            if v >= n_taxa:
+                stack[waiting], stack[waiting + 1], waiting = w.kids[v, 0], w.kids[v, 1], waiting + 2
+                w.stale[c, v] &= w.touched[v]
+    for i in range(1, (n_todo + 1) // 2):
+        w.todo[i], w.todo[n_todo - i] = w.todo[n_todo - i], w.todo[i]
+    for v in range(len(w.order)):
+        w.place[v] = v
     return n_todo
 
 
 @inner
 def prune(w: Pruner, c: int) -> None:
     "Bring `w.site[c]` and `w.power[c]` up to date with the move under trial."
-    n_todo = list_work(w, c)
+    n_taxa, n_todo, top = len(w.codes) - 1, list_work(w, c), -c * len(w.order)
+    for v in w.todo[:n_todo]:
+        for side in range(2 * (v >= n_taxa)):
+            top -= w.kids[v, side] < n_taxa or w.touched[w.kids[v, side]]
+        w.place[v] = top
+        top += v < n_taxa or w.touched[v]
     for start in range(0, len(w.counts), BLOCK):
         prune_block(w, c, start, n_todo)
 
