@@ -17,7 +17,7 @@ from pathlib import Path
 from ..core.errors import PhylomixError
 from ..model.mixtures import Model, Problem
 
-# %% ../../nbs/inference/13_memory.ipynb #2cf5fca5
+# %% ../../nbs/inference/13_memory.ipynb #4f2d2e58
 _COPIES = 4  # draws are held as they arrive, joined, relabelled and summarised
 
 
@@ -40,6 +40,8 @@ def run_bytes(model: Model, n_taxa: int) -> int:
 def needed_bytes(problems: Sequence[Problem], draws: int, runs: int, workers: int) -> int:
     "The memory to sample all `problems` side by side, each with `draws` in all and `runs` default runs."
     largest = max(task_bytes(p.model, p.n_taxa, p.n_patterns) for p in problems)
+    if runs == 0:  # the paper's sampler also keeps the messages from outside each branch
+        largest = largest * 7 // 2
     kept = sum(draws * draw_bytes(p.model, p.n_taxa) + runs * run_bytes(p.model, p.n_taxa) for p in problems)
     return workers * largest + kept
 
