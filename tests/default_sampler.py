@@ -15,8 +15,9 @@ from phylomix_nb.inference._sweep import Schedule, Stones, advance
 from phylomix_nb.inference._tree_moves import guide_bits
 from phylomix_nb.model.mixtures import BranchPrior, Model, Parameters, sample_prior
 
-NO_MOVES = Schedule(interchanges=0, regrafts=0, scalings=0, jumps=0, max_leaps=0)
-ALL_MOVES = Schedule(interchanges=2, regrafts=2, scalings=1, jumps=1, max_leaps=8)
+# A curiosity below 1 lets the reference decide which interchanges are tried.
+NO_MOVES = Schedule(interchanges=0, regrafts=0, scalings=0, jumps=0, max_leaps=0, curiosity=0.3)
+ALL_MOVES = NO_MOVES._replace(interchanges=4, regrafts=2, scalings=1, jumps=1, max_leaps=8)
 
 
 @dataclass(frozen=True)

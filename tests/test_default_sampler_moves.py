@@ -25,7 +25,7 @@ from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
 
 SEED = 1
 MOVES = {
-    "interchange": NO_MOVES._replace(interchanges=3),
+    "interchange": NO_MOVES._replace(interchanges=6),
     "regraft": NO_MOVES._replace(regrafts=3),
     "scaling": NO_MOVES._replace(scalings=3),
     "jump": NO_MOVES._replace(jumps=3),
@@ -147,7 +147,7 @@ def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name):
     rng, model, prior = np.random.default_rng(SEED), parse_model(name), branch_prior(30, 10)
     problem = simulated_problem(model, sample_prior(model, 30, prior, rng), prior, 400, rng)
     starts = [sample_prior(model, 30, prior, rng) for _ in range(2)]
-    schedule = NO_MOVES._replace(interchanges=20, regrafts=20)
+    schedule = NO_MOVES._replace(interchanges=40, regrafts=20)
     trace = sweep(problem, poor_aids(model, 30, prior), starts, [0.5, 1], schedule, 20, rng)
     assert problem.n_patterns > 64 and trace["tally"][TREES_MOVED] > 20
     points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)
