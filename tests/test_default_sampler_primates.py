@@ -34,8 +34,8 @@ def test_homogeneous_posterior_means():
     fit = pm.fit(PRIMATES, "homogeneous", **OPTIONS)
     found = fit.summary().filter(regex="^(tree_length|r_|pi_)", axis=0)
     expected = [1.368, 0.152, 0.302, 0.076, 0.046, 0.413, 0.011, 0.305, 0.276, 0.130, 0.290]
-    # The reference is rounded to 0.001, and has a Monte Carlo error of its own.
-    tolerance = 0.0005 + 5 * found["sd"] / np.sqrt(found["ess_bulk"])
+    # The reference is rounded to 0.001. Its Monte Carlo error is not stated; allow that of 1,000 draws.
+    tolerance = 0.0005 + 4 * found["sd"] * np.sqrt(1 / found["ess_bulk"] + 1 / 1000)
     assert fit.converged and (abs(found["mean"] - expected) < tolerance).all()
 
 
