@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['estimate', 'generalised_steppingstone']
 
-# %% ../../nbs/inference/09_evidence.ipynb #ef69c2ca
+# %% ../../nbs/inference/09_evidence.ipynb #d3f652a7
 import math
 
 import numpy as np
 
 from ..core._accelerate import Floats
 from ._runs import Ladder, Run, new_runs
-from ._search import find_peaks
+from ._search import find_peaks, refine
 from ._sweep import ARRIVALS
 from ._tasks import Plan
 from ._warm_up import warm_up
@@ -58,9 +58,21 @@ def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evide
     log_z = float(np.logaddexp.reduce(values) - math.log(n))
     return Evidence(model, log_z, se, not reasons, "auto", tuple(reasons), tuple(values.tolist()))
 
-# %% ../../nbs/inference/09_evidence.ipynb #146a484d
-def _prepare(run: Run) -> Plan[Ladder]:
-    return (yield from warm_up(run, (yield from find_peaks(run)), to_reference=True))
+# %% ../../nbs/inference/09_evidence.ipynb #21dade5c
+def _prepare(run: Run, extra_rounds: int = 0) -> Plan[Ladder]:
+    peaks = yield from find_peaks(run)
+    for _ in range(extra_rounds):
+        if run.spent < run.limit / 2:
+            peaks = yield from refine(run, peaks)
+    return (yield from warm_up(run, peaks, to_reference=True))
+
+
+def _lost(ladders: list[Ladder], log_ratios: list[Floats]) -> list[int]:
+    "The runs whose estimates lie far below another's."
+    values, errors = np.array(
+        [estimate(x.stones.betas, u) for x, u in zip(ladders, log_ratios, strict=True)]
+    ).T
+    return [int(r) for r in np.flatnonzero(values + 3 * errors + 2 < (values - 3 * errors).max())]
 
 
 def _log_ratios(ladder: Ladder) -> Plan[Floats]:
@@ -74,6 +86,7 @@ def generalised_steppingstone(
     "Estimate the log marginal likelihood from independent runs."
     ladders: list[Ladder] = yield [_prepare(run) for run in new_runs(problem, seed, 1, runs, budget)]
     log_ratios = [np.zeros((0, len(ladder.stones.betas))) for ladder in ladders]
+    retried: set[int] = set()
     while True:
         new = yield [_log_ratios(ladder) for ladder in ladders]
         log_ratios = [np.vstack(pair) for pair in zip(log_ratios, new, strict=True)]
@@ -82,5 +95,11 @@ def generalised_steppingstone(
         sound = evidence.reliable or (runs == 1 and len(evidence.reasons) == 1)
         if sound and evidence.se < goal:
             return evidence
-        if all(x.affordable() <= x.done // 10 for x in ladders):
+        lost = _lost(ladders, log_ratios)
+        again = [r for r in lost if r not in retried and ladders[r].run.spent < ladders[r].run.limit / 2]
+        if lost != again or all(x.affordable() <= x.done // 10 for x in ladders):
             return evidence
+        fresh = (yield [_prepare(ladders[r].run, extra_rounds=3) for r in again]) if again else []
+        for r, ladder in zip(again, fresh, strict=True):
+            ladders[r], log_ratios[r] = ladder, np.zeros((0, len(ladder.stones.betas)))
+            retried.add(r)
