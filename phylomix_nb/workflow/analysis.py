@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fit', 'marginal_likelihood', 'compare']
 
-# %% ../../nbs/workflow/00_analysis.ipynb #cb183a00
+# %% ../../nbs/workflow/00_analysis.ipynb #a5921f5c
 import hashlib
 import json
 import math
@@ -34,7 +34,7 @@ from ..inference.diagnostics import Assessment, assess
 from ..inference.moves import Tuning
 from ..inference.steppingstone import Evidence
 from ..model.mixtures import Model, Parameters, Problem, branch_prior, make_parameters, parse_model
-from ..results.comparison import Comparison, MarginalLikelihood, _why
+from ..results.comparison import Comparison, MarginalLikelihood, _check_bounds, _why
 from ..results.fitted import Fit
 from ..results.storage import _load_estimate, _save_estimate, load, save
 
@@ -256,7 +256,7 @@ def _starts(start: Any, request: _Request) -> Parameters | list[Parameters] | No
     request.settings["start"] = _digest([vars(point) for point in points])
     return points if several else points[0]
 
-# %% ../../nbs/workflow/00_analysis.ipynb #9857d39f
+# %% ../../nbs/workflow/00_analysis.ipynb #304b53c3
 def _sampler(name: Any) -> tuple[Callable[..., Plan[tuple[Assessment, str]]], dict[str, Any]]:
     "A sampler's plan, and the defaults of its options."
     if not isinstance(name, str) or name not in ("auto", "paper"):
@@ -272,6 +272,8 @@ def _sampler(name: Any) -> tuple[Callable[..., Plan[tuple[Assessment, str]]], di
     ) -> Plan[tuple[Assessment, str]]:
         draws = yield from _paper_plan(problem, seed, **options)
         why = f"each run made its {options['iterations']:,} iterations after burn-in"
+        if problem.model.exchangeable:
+            why += "; this sampler does not search for modes, so runs that agree may all be in a minor one"
         return assess(problem, draws, min_ess=min_ess), why
 
     return assessed, {"min_ess": 400, **(_paper_plan.__kwdefaults__ or {})}
@@ -431,7 +433,7 @@ def marginal_likelihood(
         warnings.warn(_doubt(outcome), ConvergenceWarning, stacklevel=2)
     return outcome
 
-# %% ../../nbs/workflow/00_analysis.ipynb #3ddd732c
+# %% ../../nbs/workflow/00_analysis.ipynb #74bdd9ed
 def compare(
     alignment: Any,  # An `Alignment`, or anything that `read_alignment` reads
     models: Iterable[str | Model],  # Names such as "homogeneous", "gamma(4)" and "Q+t(2)"
@@ -461,7 +463,8 @@ def compare(
     settings, outcomes = _estimate_all(request, plan, _folder(checkpoint), resources)
     estimates = [outcome for outcome in outcomes.values() if not isinstance(outcome, Exception)]
     failures = {name: _cause(outcome) for name, outcome in outcomes.items() if isinstance(outcome, Exception)}
-    result = Comparison(estimates, request.alignment.n_taxa, settings, failures)
+    checked = _check_bounds(estimates, request.alignment.n_sites)
+    result = Comparison(checked, request.alignment.n_taxa, settings, failures)
     doubts = [*result.cautions, *(_doubt(e) for e in result.estimates.values() if not e.reliable)]
     if doubts:
         warnings.warn("\n".join(doubts), ConvergenceWarning, stacklevel=2)
