@@ -70,9 +70,9 @@ def describe(fit: pm.Fit) -> list[Row]:
     return [
         {
             "component": c,
-            **profile.round(5).to_dict(),
-            **{f"{name}_mcse": error(name, c) for name in profiles},
-            **regions[f"p{c}"].round(3).to_dict(),
+            **dict(profile.round(5)),
+            **{f"{name}_mcse": error(name, c) for name in profiles.columns},
+            **dict(regions[f"p{c}"].round(3)),
             **whole,
             "predictions": pack(predictions[f"p{c}"], 3),
             "patterns": pack(sites[f"p{c}"].iloc[first_sites], 3),

@@ -28,7 +28,7 @@ def evidence(table: Table) -> None:
     keys = [(model, seed) for seed in SEEDS for model in RIVALS] + [(model, 1) for model in GRID]
     for model, seed in dict.fromkeys(keys):
         parsed = pm.parse_model(model)
-        budget = 0.5 if parsed.exchangeable and parsed.k >= 4 else 1.0
+        budget = 0.2 if parsed.exchangeable and parsed.k >= 4 else 1.0
         table.fill(measure_evidence, {"model": model, "seed": seed}, eta=ETA, runs=2, budget=budget)
 
 
@@ -46,7 +46,7 @@ def accuracy(fit: pm.Fit, simulation: Simulation) -> float:
 
 def recovery(fit: pm.Fit, simulation: Simulation) -> pd.DataFrame:
     """Each generating value beside its posterior summary."""
-    point, truth = simulation.parameters, {}
+    point, truth = simulation.parameters, dict[str, float]()
     for c in range(2):
         values = [point.weights[c], point.lengths[c].sum(), *point.rates[c], *point.freqs[c]]
         names = ["weight", "tree_length", *PAIRS, *BASES]
@@ -60,7 +60,7 @@ def measure_fit(seed: int, model: str, **options: Any) -> list[Row]:
     fit, times = timed(pm.fit, simulation.alignment, model, seed=seed, tree=simulation.tree, **options)
     whole = {"accuracy": accuracy(fit, simulation), **verdict(fit), **times}
     rows = recovery(fit, simulation).round(6).iterrows()
-    return [{"parameter": name, **row.to_dict(), **whole} for name, row in rows]
+    return [{"parameter": name, **dict(row), **whole} for name, row in rows]
 
 
 def fits(table: Table) -> None:
