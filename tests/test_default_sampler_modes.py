@@ -65,9 +65,17 @@ def test_fits_held_in_different_modes_are_flagged():
 @pytest.mark.slow
 def test_estimates_held_in_different_modes_are_flagged(monkeypatch):
     hold_evidence_runs(monkeypatch, [0, 0, 0, 1])
+    monkeypatch.setattr(_evidence, "refine", lambda run, peaks: _search.find_peaks(run, start(1)))
     with pytest.warns(pm.ConvergenceWarning, match="missed a mode"):
         found = pm.marginal_likelihood(three_classes((2, 1, 1)), "Q(2)", budget=0.05, **OPTIONS)
     assert not found.reliable and found.se > np.ptp(found.replicates) / 5
+
+
+@pytest.mark.slow
+def test_a_run_that_missed_the_mode_searches_again(monkeypatch):
+    hold_evidence_runs(monkeypatch, [0, 0, 0, 1])
+    found = pm.marginal_likelihood(three_classes((2, 1, 1)), "Q(2)", budget=0.05, **OPTIONS)
+    assert found.reliable and np.ptp(found.replicates) < 1
 
 
 @pytest.mark.parametrize("budget", [1e-9, 0.003])

@@ -264,7 +264,7 @@ def measure_splits(program: str, seed: int, model: str, eta: float, lengths: Seq
 def splits(table: Table) -> None:
     lengths: dict[str, list[float]] = {
         "MrBayes": [5000, 7000, 10_000, 14_000, 20_000, 28_000, 40_000, 56_000, 80_000, 113_000],
-        "auto": [1 / 16, 1 / 8, 1 / 4, 1 / 2, 1],
+        "auto": [1 / 512, 1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16],
     }
     for seed in SEEDS:
         for program in lengths:
