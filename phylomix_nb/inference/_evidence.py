@@ -32,11 +32,8 @@ def estimate(betas: Floats, log_ratio: Floats, batches: int = 10) -> tuple[float
         np.std(means, ddof=1) / len(means) ** 0.5
     )
 
-# %% ../../nbs/inference/09_evidence.ipynb #ce996803
-def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evidence:
-    values, errors = np.array(
-        [estimate(x.stones.betas, u) for x, u in zip(ladders, log_ratios, strict=True)]
-    ).T
+# %% ../../nbs/inference/09_evidence.ipynb #a87328c6
+def _judge(model: str, ladders: list[Ladder], values: Floats, errors: Floats) -> Evidence:
     n, reasons = len(values), []
     within = math.sqrt((errors**2).sum()) / n
     between = float(values.std(ddof=1)) / math.sqrt(n) if n > 1 else 0.0
@@ -58,7 +55,7 @@ def _judge(model: str, ladders: list[Ladder], log_ratios: list[Floats]) -> Evide
     log_z = float(np.logaddexp.reduce(values) - math.log(n))
     return Evidence(model, log_z, se, not reasons, "auto", tuple(reasons), tuple(values.tolist()))
 
-# %% ../../nbs/inference/09_evidence.ipynb #21dade5c
+# %% ../../nbs/inference/09_evidence.ipynb #10691815
 def _prepare(run: Run, extra_rounds: int = 0) -> Plan[Ladder]:
     peaks = yield from find_peaks(run)
     for _ in range(extra_rounds):
@@ -67,11 +64,8 @@ def _prepare(run: Run, extra_rounds: int = 0) -> Plan[Ladder]:
     return (yield from warm_up(run, peaks, to_reference=True))
 
 
-def _lost(ladders: list[Ladder], log_ratios: list[Floats]) -> list[int]:
+def _lost(values: Floats, errors: Floats) -> list[int]:
     "The runs whose estimates lie far below another's."
-    values, errors = np.array(
-        [estimate(x.stones.betas, u) for x, u in zip(ladders, log_ratios, strict=True)]
-    ).T
     return [int(r) for r in np.flatnonzero(values + 3 * errors + 2 < (values - 3 * errors).max())]
 
 
@@ -90,12 +84,14 @@ def generalised_steppingstone(
     while True:
         new = yield [_log_ratios(ladder) for ladder in ladders]
         log_ratios = [np.vstack(pair) for pair in zip(log_ratios, new, strict=True)]
-        evidence = _judge(problem.model.name, ladders, log_ratios)
+        estimates = [estimate(x.stones.betas, u) for x, u in zip(ladders, log_ratios, strict=True)]
+        values, errors = np.array(estimates).T
+        evidence = _judge(problem.model.name, ladders, values, errors)
         goal = np.clip(0.6 * sum(x.run.spent / x.run.limit for x in ladders) / runs, 0.1, 0.3)
         sound = evidence.reliable or (runs == 1 and len(evidence.reasons) == 1)
         if sound and evidence.se < goal:
             return evidence
-        lost = _lost(ladders, log_ratios)
+        lost = _lost(values, errors)
         again = [r for r in lost if r not in retried and ladders[r].run.spent < ladders[r].run.limit / 2]
         if lost != again or all(x.affordable() <= x.done // 10 for x in ladders):
             return evidence
