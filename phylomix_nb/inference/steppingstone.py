@@ -57,7 +57,7 @@ def harmonic_mean(log_likelihoods: ArrayLike) -> float:
     "The harmonic-mean estimate of log Z from a posterior sample. It is biased upwards: do not rely on it."
     return -_log_mean_exp(-_sample(log_likelihoods))
 
-# %% ../../nbs/inference/08_steppingstone.ipynb #164ca826
+# %% ../../nbs/inference/08_steppingstone.ipynb #907c06c8
 @dataclass(frozen=True, repr=False)
 class Evidence:
     "An estimate of a model's log marginal likelihood, and whether to trust it."
@@ -84,10 +84,11 @@ class Evidence:
             "log Z": self._estimate(),
             "method": self.method,
             "runs": ", ".join(f"{value:.2f}" for value in self.replicates),
-            "reliable": "yes" if self.reliable else "no: " + "; ".join(self.reasons),
+            "reliable": "yes" if self.reliable else "no: " + "\n".join(self.reasons),
         }
         cell = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
-        return f"<table>{''.join(cell.format(k, html.escape(v)) for k, v in rows.items() if v)}</table>"
+        body = "".join(cell.format(k, html.escape(v)) for k, v in rows.items() if v)
+        return "<table>" + body.replace("\n", "<br>") + "</table>"
 
 # %% ../../nbs/inference/08_steppingstone.ipynb #80186e33
 def _log_z0(problem: Problem) -> float:
