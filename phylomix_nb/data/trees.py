@@ -103,7 +103,7 @@ def _newick(labels: Sequence[str], parent: NDArray[np.int32], lengths: NDArray[n
             pieces.append(labels[item] + tails[item])
     return "".join(pieces)
 
-# %% ../../nbs/data/02_trees.ipynb #08b0f4b8
+# %% ../../nbs/data/02_trees.ipynb #2a3fc4df
 @dataclass(frozen=True, eq=False, repr=False)
 class Tree:
     "An unrooted binary tree: names of the tips, parent array, and branch lengths if it has any."
@@ -131,7 +131,7 @@ class Tree:
         return _newick([quote(name) for name in self.taxa], self.parent, self.lengths)
 
     def splits(self) -> set[frozenset[str]]:
-        "The splits of the inner branches, each as its side without the first taxon."
+        "The splits of the interior branches, each as its side without the first taxon."
         n_taxa = len(self.taxa)
         masks = [mask for mask in clade_masks(self.parent)[n_taxa:] if mask.bit_count() < n_taxa - 1]
         return {frozenset(name for i, name in enumerate(self.taxa) if mask >> i & 1) for mask in masks}

@@ -30,10 +30,13 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['component_colours', 'plot_classification', 'plot_profiles', 'plot_traces', 'plot_tree', 'plot_comparison']
 
-# %% ../../nbs/results/04_plots.ipynb #c1eea415
+# %% ../../nbs/results/04_plots.ipynb #d3fcc09a
 def component_colours(n: int) -> list[tuple[float, float, float]]:
     """The colours of components 1 to `n`."""
     return list(sns.color_palette("colorblind" if n <= 10 else "viridis", n))
+
+
+_BASE_COLOURS = ("#332288", "#99DDCC", "#AA3377", "#999933")  # A, C, G, T
 
 # %% ../../nbs/results/04_plots.ipynb #606b2d4f
 _INK = "0.2"
@@ -210,7 +213,7 @@ def plot_traces(
         _legend(coloured[0], draws.n_components, _invariant_number(draws, model))
     return panels
 
-# %% ../../nbs/results/04_plots.ipynb #1cceb5b2
+# %% ../../nbs/results/04_plots.ipynb #6ce7a394
 def _layout(tree: dendropy.Tree) -> tuple[dict[Any, float], dict[Any, float]]:
     """The distance of each node from the top of the tree, and its row."""
     x = {tree.seed_node: 0.0}
@@ -223,7 +226,7 @@ def _layout(tree: dendropy.Tree) -> tuple[dict[Any, float], dict[Any, float]]:
 
 
 def plot_tree(tree: dendropy.Tree, *, ax: Axes | None = None) -> Axes:
-    """A tree to scale, with the names of its tips and the labels of its inner nodes."""
+    """A tree to scale, with the names of its tips and the labels of its interior nodes."""
     x, y = _layout(tree)
     names = {leaf: leaf.taxon.label for leaf in tree.leaf_node_iter()}
     (ax,) = _panels(ax, 1, (7.5, min(1 + 0.26 * len(names), 60)))
