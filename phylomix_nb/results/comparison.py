@@ -135,7 +135,7 @@ class Comparison:
         table = f"<thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{rows}</tbody>"
         return f"<div><table>{table}</table><p>{escape(self.verdict)}</p>{notes}</div>"
 
-# %% ../../nbs/results/19_comparison.ipynb #59540690
+# %% ../../nbs/results/19_comparison.ipynb #f8b7dddf
 def _cautions(comparison: Comparison) -> tuple[str, ...]:
     "A sentence for each model that leaves the choice in doubt."
     leader, cautions = comparison._leader, []
@@ -159,7 +159,7 @@ def _verdict(comparison: Comparison) -> str:
     if comparison.ties:
         others = ", ".join(comparison.ties)
         smallest = all(comparison._sizes[best] <= comparison._sizes[name] for name in comparison.ties)
-        why = "none of them is smaller" if smallest else "none with a reliable estimate is smaller"
+        why = "no tied model is smaller" if smallest else "the smaller tied models have unreliable estimates"
         return f"A tie: the data do not separate {best} from {others}. {best} is chosen, as {why}."
     behind = [e for e in comparison.estimates.values() if e.log_z < leader.log_z]
     if not behind:
