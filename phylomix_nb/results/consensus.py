@@ -112,7 +112,7 @@ def _nest(taxa: Sequence[str], branches: list[tuple[int, float, float]], outgrou
             holder[member] = node
     return tree
 
-# %% ../../nbs/results/02_consensus.ipynb #0dd0bd79
+# %% ../../nbs/results/02_consensus.ipynb #f982e40e
 def consensus_tree(
     draws: Draws,
     taxa: Sequence[str],
@@ -121,7 +121,7 @@ def consensus_tree(
     component: int | None = None,  # Whose branch lengths to use; by default the mean by weight
     outgroup: str | None = None,  # The taxon to hang the tree beside
 ) -> dendropy.Tree:
-    """The majority-rule consensus. Inner nodes carry their `support`, which is also their label."""
+    """The majority-rule consensus. Interior nodes carry their `support`, which is also their label."""
     _check_share(threshold, 0.5, "the threshold")
     index = index_splits(draws.parents)
     support = np.bincount(index.ids.ravel()) / (draws.n_runs * draws.n_draws)
@@ -132,9 +132,9 @@ def consensus_tree(
     branches = list(zip(masks, support[kept].tolist(), lengths.tolist(), strict=True))
     return _nest(taxa, branches, _outgroup(outgroup, taxa, masks, mean))
 
-# %% ../../nbs/results/02_consensus.ipynb #7cc17fcc
+# %% ../../nbs/results/02_consensus.ipynb #909075be
 def newick(tree: dendropy.Tree) -> str:
-    """A tree as Newick text, with the labels of its inner nodes."""
+    """A tree as Newick text, with the labels of its interior nodes."""
     texts: dict[Any, str] = {}
     for node in tree.postorder_node_iter():
         inside = ",".join(texts.pop(child) for child in node.child_nodes())
