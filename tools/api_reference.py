@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import re
 import textwrap
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 import phylomix_nb
 
 PACKAGE = Path(phylomix_nb.__file__).parent
+NOTEBOOKS = Path(__file__).resolve().parents[1] / "nbs"
 PARTS = {
     "data": "Alignments, trees and their readers",
     "model": "Substitution models, likelihoods, priors and simulation",
@@ -42,7 +44,9 @@ def signature(name: str, node: Definition, source: list[str]) -> str:
         if isinstance(member, ast.FunctionDef) and member.name == "__init__":
             return call(name, member, source)
     fields = [field for field in node.body if isinstance(field, ast.AnnAssign)]
+    fields = [field for field in fields if not ast.unparse(field.target).startswith("_")]
     lines = [line for field in fields for line in source[field.lineno - 1 : field.end_lineno]]
+    lines = [re.sub(r"  # type: ignore\S*", "", line) for line in lines]
     bases = f"({', '.join(map(ast.unparse, node.bases))})" if node.bases else ""
     return "\n".join([f"class {name}{bases}" + ":" * bool(lines), *lines])
 
@@ -52,11 +56,29 @@ def prose(docstring: str) -> str:
     return re.sub(r"(?m)(?:^ +\S.*\n?)+", lambda m: f"\n```\n{inspect.cleandoc(m[0])}\n```\n", docstring)
 
 
+def class_notes(node: ast.ClassDef) -> Iterator[str]:
+    """What the signature of a class's `__init__` leaves out: its bases, and the attributes that it sets."""
+    for member in node.body:
+        if isinstance(member, ast.FunctionDef) and member.name == "__init__":
+            yield from (f"A subclass of `{ast.unparse(base)}`." for base in node.bases)
+            parts = [part for part in ast.walk(member) if isinstance(part, ast.Attribute)]
+            stored = {part.attr for part in parts if isinstance(part.ctx, ast.Store)}
+            if names := [f"`{name}`" for name in sorted(stored) if not name.startswith("_")]:
+                yield f"Attributes: {', '.join(names)}."
+
+
+def question(notebook: str) -> str:
+    """A chapter's opening question. The module's docstring has only its first line."""
+    opening = json.loads((NOTEBOOKS / notebook).read_text(encoding="utf-8"))["cells"][0]["source"]
+    return " ".join(re.findall(r"(?m)^> ?(.*)", "".join(opening)))
+
+
 def entries(name: str, node: Definition, source: list[str], level: int) -> Iterator[str]:
     yield f"{'#' * level} `{name}` {{#{name.replace('.', '-')}}}"
     yield f"```python\n{signature(name, node, source)}\n```"
     yield prose(ast.get_docstring(node) or "")
     if isinstance(node, ast.ClassDef):
+        yield from class_notes(node)
         for member in public(node.body):
             yield from entries(f"{name}.{member.name}", member, source, level + 1)
 
@@ -67,7 +89,7 @@ def module_section(path: Path) -> Iterator[str]:
     notebook = re.search(r"File to edit: .*nbs/(.*\.ipynb)", text)
     if notebook and public(module.body):
         yield f"## {path.parent.name}.{path.stem}"
-        yield f"{ast.get_docstring(module) or ''} [Read the chapter.](../{notebook[1]})"
+        yield f"{question(notebook[1])} [Read the chapter.](../{notebook[1]})"
         for node in public(module.body):
             yield from entries(node.name, node, text.splitlines(), 3)
 
@@ -78,12 +100,13 @@ def overview() -> Iterator[str]:
     for name in phylomix_nb.__all__:
         value = getattr(phylomix_nb, name)
         if inspect.ismodule(value):
-            part, anchor = value.__name__.split(".")[1], ""
+            part, anchor = value.__name__.split(".")[1], f"#{value.__all__[0]}"
+            summary = f"A module with {' and '.join(f'`{member}`' for member in value.__all__)}."
         elif callable(value):
             part, anchor = value.__module__.split(".")[1], f"#{value.__name__}"
+            summary = (inspect.getdoc(value) or "").split("\n\n")[0].replace("\n", " ").replace("|", r"\|")
         else:
             continue
-        summary = (inspect.getdoc(value) or "").split("\n\n")[0].replace("\n", " ").replace("|", r"\|")
         rows.append(f"| [`pm.{name}`]({part}.qmd{anchor}) | {summary} |")
     yield "\n".join(rows)
     yield "Every other public name is imported from its module, as in `phylomix_nb.model.substitution`."
