@@ -47,3 +47,35 @@ def test_command_line_redoes_a_part_and_skips_one_it_cannot_run(tmp_path, capsys
         main(parts, None, ["--out", str(tmp_path), *extra])
     assert measure.seeds == [1, 2, 3] * 2
     assert "absent: skipped: no such program" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("measured_first", [False, True])
+def test_fresh_keeps_a_table_that_cannot_be_rebuilt(tmp_path, capsys, measured_first):
+    def absent(table):
+        if measured_first:
+            table.fill(Measure(), {"seed": 1}, scale=10)
+        raise Unavailable("no such data")
+
+    table = Table("t", tmp_path)
+    Measure().part(table)
+    before = table.path.read_bytes()
+    for extra in (["--fresh"], []):
+        main({"t": absent}, None, ["--out", str(tmp_path), *extra])
+        assert table.path.read_bytes() == before
+    assert "the stored table is kept" in capsys.readouterr().out
+    assert (tmp_path / "t.fresh").exists() == measured_first
+
+
+def test_an_interrupted_fresh_run_keeps_the_tables_and_resumes_every_part(tmp_path):
+    def run(first, second, *extra):
+        main({"a": first.part, "b": second.part}, None, ["--out", str(tmp_path), *extra])
+
+    run(Measure(), Measure())
+    Table("a", tmp_path).fill(Measure(), {"seed": 9}, scale=1)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(KeyboardInterrupt):
+        run(Measure(fail_at=3), Measure(), "--fresh")
+    assert all(path.read_bytes() == text for path, text in before.items())
+    run(first := Measure(), second := Measure())
+    assert (first.seeds, second.seeds) == ([3], [1, 2, 3])
+    assert set(tmp_path.iterdir()) == set(before) and set(read("a", tmp_path).seed) == {1, 2, 3}

@@ -29,6 +29,7 @@ import phylomix_nb
 
 RESULTS = Path(__file__).resolve().parent / "results"
 PROVENANCE = ["settings", "version", "hardware"]
+FRESH = ".fresh"  # the suffix of a table that is being redone
 
 Row = Mapping[str, Any]
 
@@ -100,13 +101,35 @@ def read(name: str, folder: Path = RESULTS) -> pd.DataFrame:
     return pd.read_csv(Table(name, folder).path, sep="\t", dtype={"version": str})
 
 
+def _fill(part: Callable[[Table], None], table: Table) -> None:
+    """Run a part, into its table's fresh copy if there is one. Only a whole copy replaces the table."""
+    stored, fresh = table.path, table.path.with_suffix(FRESH)
+    redoing = fresh.exists()
+    table.path = fresh if redoing else stored
+    try:
+        part(table)
+    except Unavailable as reason:
+        kept = "; the stored table is kept" if redoing else ""
+        print(f"{stored.stem}: skipped: {reason}{kept}", flush=True)
+    else:
+        if redoing and fresh.stat().st_size:
+            fresh.replace(stored)
+    if fresh.exists() and not fresh.stat().st_size:
+        fresh.unlink()
+
+
 def main(
     parts: Mapping[str, Callable[[Table], None]], description: str | None, argv: Sequence[str] | None = None
 ) -> None:
     """The command line of a study: fill the tables named, or all of them."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all of\n" + "\n".join(parts))
-    parser.add_argument("--fresh", action="store_true", help="discard these parts' stored rows first")
+    parser.add_argument(
+        "--fresh",
+        action="store_true",
+        help=f"redo these parts. New rows gather in PART{FRESH}, which replaces the table\n"
+        "once it is whole. To resume, repeat the command without --fresh",
+    )
     parser.add_argument("--out", type=Path, default=RESULTS, help="folder of the tables")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.parts if name not in parts]:
@@ -115,9 +138,7 @@ def main(
     if args.fresh:
         # All at once, so that an interrupted run resumes without mixing old rows and new.
         for table in tables.values():
-            table.path.unlink(missing_ok=True)
+            if table.path.exists():
+                table.path.with_suffix(FRESH).write_text("")
     for name, table in tables.items():
-        try:
-            parts[name](table)
-        except Unavailable as reason:
-            print(f"{name}: skipped: {reason}", flush=True)
+        _fill(parts[name], table)

@@ -1,8 +1,8 @@
 """Compute the stored tables of the simulated study, the primate study and the validation page.
 
-Each row is written as soon as it is known. If the command is stopped, the same command resumes it.
+Each row is written as soon as it is known. If the command is stopped, repeat it without --fresh to resume.
 DS1.fasta, DS2.fasta, DS1.splits.tsv and DS2.splits.tsv are not distributed: they are looked for under the
-folder in PHYLOMIX_DATA, and the two parts that need them are skipped when they are missing.
+folder in PHYLOMIX_DATA, and the two parts that need them keep their stored tables when they are missing.
 """
 
 import os
