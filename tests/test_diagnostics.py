@@ -95,7 +95,24 @@ def test_runs_held_in_different_modes_fail():
     found = assess(problem, _concatenate(parts, 0))
     assert [mode.run_shares for mode in found.modes] == [(1, 1, 1, 0), (0, 0, 0, 1)]
     assert said(found, "different modes") and not found.diagnostics.converged
-    assert said(found, "run 4 at mean log-likelihood") and not found.diagnostics.checks.passed.iloc[-1]
+    assert said(found, "seen only in runs 1, 2, 3; one at") and said(found, "seen only in run 4)")
+    assert not found.diagnostics.checks.passed.iloc[-1]
+
+
+def test_a_mode_that_every_run_visits_names_no_run():
+    problem = problem_of("Q(2)")
+    stays = draws_around(problem, 1, 0, runs=1, n=400)
+    halves = [draws_around(problem, centre, centre - 1, runs=1, n=200) for centre in (1, 2)]
+    halves[1] = replace(halves[1], basin=halves[1].basin + 1)
+    found = assess(problem, _concatenate([stays, _concatenate(halves, 1)], 0))
+    assert said(found, "seen in every run; one at") and said(found, "seen only in run 2)")
+
+
+def test_html_sets_names_as_code_and_escapes_the_rest():
+    problem = problem_of("homogeneous")
+    found = assess(problem, draws_around(problem, 1, 0, n=20)).diagnostics
+    assert "<code>budget</code>" in found._repr_html_() and "`" not in found._repr_html_()
+    assert "<li>`&lt;b&gt;`</li>" in replace(found, reasons=("`<b>`",))._repr_html_()
 
 
 def test_runs_that_move_between_modes_pass_and_report_their_shares():

@@ -122,7 +122,9 @@ def test_a_starved_fit_is_flagged_first(show, model, n_taxa):
     fit = made_up_fit(model, 12, NAMES[:n_taxa])
     page = show(fit)
     assert page.locator("h2").first.inner_text().startswith("Not converged")
-    assert page.locator(".bad li").all_inner_texts() == list(fit.diagnostics().reasons)
+    reasons = [reason.replace("`", "") for reason in fit.diagnostics().reasons]
+    assert page.locator(".bad li").all_inner_texts() == reasons
+    assert "budget" in page.locator(".bad code").all_inner_texts()
     assert "No models were compared" in page.locator("#models").inner_text()
 
 

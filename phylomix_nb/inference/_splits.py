@@ -56,9 +56,9 @@ class SplitIndex(NamedTuple):
             masks[i] = clades[branches[i] + 1]
         return masks
 
-# %% ../../nbs/inference/10_splits.ipynb #eafbf127
+# %% ../../nbs/inference/10_splits.ipynb #42a0ea2c
 def interior_branches(parents: NDArray[np.int32]) -> NDArray[np.bool_]:
-    """Whether each branch joins two inner nodes."""
+    """Whether each branch joins two interior nodes."""
     n_nodes = parents.shape[-1]
     return (np.arange(1, n_nodes) > n_nodes // 2) & (parents[..., 1:] != 0)
 

@@ -135,7 +135,7 @@ class Comparison:
         table = f"<thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{rows}</tbody>"
         return f"<div><table>{table}</table><p>{escape(self.verdict)}</p>{notes}</div>"
 
-# %% ../../nbs/results/19_comparison.ipynb #f8b7dddf
+# %% ../../nbs/results/19_comparison.ipynb #5a20fa3a
 def _cautions(comparison: Comparison) -> tuple[str, ...]:
     "A sentence for each model that leaves the choice in doubt."
     leader, cautions = comparison._leader, []
@@ -147,7 +147,7 @@ def _cautions(comparison: Comparison) -> tuple[str, ...]:
         elif e.log_z > comparison.estimates[comparison.best].log_z:
             cautions.append(f"{name} scores higher than {comparison.best}, but its estimate is unreliable.")
         elif max((e.log_z + 3 * _error(e), *e.replicates)) > leader.log_z - 10 / 2:
-            cautions.append(f"{name} is close behind, and its estimate is unreliable.")
+            cautions.append(f"{name} scores lower, but its estimate is unreliable and could be too low.")
     return (
         *cautions,
         *(f"{name} failed and is left out: {why}" for name, why in comparison.failures.items()),
