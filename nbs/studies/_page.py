@@ -36,10 +36,15 @@ def plot_estimates(ax: Axes, x: Any, rows: pd.DataFrame, marker: str = "o", **op
     ax.plot(x, doubtful, marker, color=INK, markerfacecolor="white", zorder=3)
 
 
+def unbroken(text: str) -> str:
+    """Text that a narrow column will not wrap."""
+    return text.replace(" ", "\N{NO-BREAK SPACE}").replace("-", "−")
+
+
 def with_error(rows: pd.DataFrame) -> pd.Series:
     """Each estimate as text, with a dagger if it is not reliable."""
     cells = zip(rows["log_z"], rows["se"], rows["reliable"], strict=True)
-    return pd.Series([f"{z:.2f} ± {se:.2f}{'' if ok else ' †'}" for z, se, ok in cells], rows.index)
+    return pd.Series([unbroken(f"{z:.2f} ± {se:.2f}{'' if ok else ' †'}") for z, se, ok in cells], rows.index)
 
 
 def agree(live: pm.MarginalLikelihood, row: Any) -> bool:
@@ -72,6 +77,10 @@ def span(values: Any, decimals: int = 1) -> str:
 
 def prose_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> Markdown:
     return Markdown("\n".join(f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows]))
+
+
+def claims_table(claims: Iterable[Sequence[str]], source: str) -> Markdown:
+    return prose_table(["The paper's claim, in our words", "Here", f"Evidence ({source})"], claims)
 
 
 def provenance(*tables: pd.DataFrame) -> Markdown:

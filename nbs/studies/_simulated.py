@@ -55,6 +55,21 @@ def recovery(fit: pm.Fit, simulation: Simulation) -> pd.DataFrame:
     return pd.DataFrame({"truth": truth}).rename_axis("parameter").join(summary)
 
 
+def rare_bases(fit: pm.Fit) -> pd.DataFrame:
+    """For each component, its lowest base frequency and the share of substitutions to or from a rare base.
+
+    Both are found draw by draw and then averaged, because which bases are rare differs between modes.
+    """
+    freqs, (first, second) = fit.draws.freqs, np.triu_indices(4, 1)
+    flows, rare = fit.draws.rates * freqs[..., first] * freqs[..., second], freqs < 0.05
+    share = (flows * (rare[..., first] | rare[..., second])).sum(axis=-1) / flows.sum(axis=-1)
+    columns = {
+        "lowest base frequency": freqs.min(axis=-1),
+        "share of substitutions with a base under 5%": share,
+    }
+    return pd.DataFrame({name: x.mean(axis=(0, 1)) for name, x in columns.items()}, fit.profiles().index)
+
+
 def measure_fit(seed: int, model: str, **options: Any) -> list[Row]:
     simulation = paper_simulation(seed)
     fit, times = timed(pm.fit, simulation.alignment, model, seed=seed, tree=simulation.tree, **options)
