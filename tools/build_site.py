@@ -20,6 +20,17 @@ ROOT = Path(__file__).resolve().parents[1]
 NBS, PROC, SITE = ROOT / "nbs", ROOT / "_proc", ROOT / "_site"
 NBDEV_DIRECTIVE = re.compile(r"^# ?\| *([a-z_]+)(?: [\w. ]+)?$\n?", re.MULTILINE)
 TITLE = re.compile(r"\s*# (.+)\n*((?:>.*\n?)*)")
+SOLUTION = re.compile(r"#\| code-fold: true\n#\| code-summary: Solution\n")
+
+
+def only_imports(body: list[ast.stmt]) -> bool:
+    """Whether these statements are all imports, with or without a condition such as `TYPE_CHECKING`."""
+    return all(
+        only_imports(node.body + node.orelse)
+        if isinstance(node, ast.If)
+        else isinstance(node, ast.Import | ast.ImportFrom)
+        for node in body
+    )
 
 
 def fold_summary(code: str) -> str | None:
@@ -28,7 +39,7 @@ def fold_summary(code: str) -> str | None:
     names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
     if names:
         return "Source of " + ", ".join(names)
-    return None if all(isinstance(node, ast.Import | ast.ImportFrom) for node in body) else "Source"
+    return None if only_imports(body) else "Source"
 
 
 def prepare_cell(cell: Any) -> bool:
@@ -49,6 +60,15 @@ def prepare_cell(cell: Any) -> bool:
     return True
 
 
+def fold_solution(cell: Any) -> list[Any]:
+    """A solution inside a fold that also holds its outputs, which `code-fold` would leave in view."""
+    if cell.cell_type != "code" or not SOLUTION.match(cell.source):
+        return [cell]
+    cell.source = SOLUTION.sub("", cell.source)
+    opening = '<details class="solution">\n<summary>Solution</summary>'
+    return [new_markdown_cell(opening), cell, new_markdown_cell("</details>")]
+
+
 def prepare(source: Path, target: Path) -> None:
     """Write a notebook as the renderer needs it, with its title cell as front matter."""
     notebook = nbformat.read(source, 4)
@@ -61,7 +81,7 @@ def prepare(source: Path, target: Path) -> None:
     notebook.cells = [
         new_raw_cell(f"---\n{header}---"),
         new_markdown_cell(first.source[title.end() :]),
-        *rest,
+        *(part for cell in rest for part in fold_solution(cell)),
     ]
     target.parent.mkdir(parents=True, exist_ok=True)
     nbformat.write(notebook, target)

@@ -87,16 +87,21 @@ def is_core_chapter(name: str) -> bool:
     return not name.startswith("studies/") and re.sub(r"^\d+_", "", Path(name).stem) in CORE_CHAPTERS
 
 
-def solution_faults(page: Page) -> Iterator[str]:
+def solution_faults(name: str, page: Page) -> Iterator[str]:
     solutions = page.locator("details", has=page.locator("summary", has_text="Solution")).all()
-    if not solutions:
+    if not solutions and is_core_chapter(name):
         yield "has no folded solution"
     for solution in solutions:
-        code = solution.locator("pre").first
-        folded = not code.is_visible()
+        # Its cell is inside the fold, or around it if only the code was folded.
+        cell = solution.locator(".cell").or_(solution.locator("xpath=parent::*").and_(page.locator(".cell")))
+        parts = cell.locator("pre, .cell-output").all()
+        if any(part.is_visible() for part in parts):
+            yield "a solution shows its code or its output while folded"
         solution.locator("summary").click()
-        if not (folded and code.is_visible()):
-            yield "a solution does not start folded and open on a click"
+        if not (parts and all(part.is_visible() for part in parts)):
+            yield "a solution does not open on a click"
+        if solution.locator("h2, details").count():
+            yield "a solution's fold takes in what follows it"
 
 
 def link_faults(origin: str, links: list[str], pages: dict[str, dict[str, Any]]) -> Iterator[str]:
@@ -130,8 +135,7 @@ def site_faults(page: Page, origin: str) -> list[str]:
         page.goto(f"{origin}/{name}")
         pages[name] = page.evaluate(READ_PAGE)
         faults += [f"{name}: {fault}" for fault in content_faults(name, pages[name])]
-        if is_core_chapter(name):
-            faults += [f"{name}: {fault}" for fault in solution_faults(page)]
+        faults += [f"{name}: {fault}" for fault in solution_faults(name, page)]
     for name, content in pages.items():
         faults += [f"{name}: {fault}" for fault in link_faults(origin, content["links"], pages)]
         if f"{origin}/{name}" not in pages["index.html"]["links"]:
