@@ -17,7 +17,7 @@ from phylomix_nb.model.mixtures import BranchPrior, Model, Parameters, sample_pr
 
 # A curiosity below 1 lets the reference decide which interchanges are tried.
 NO_MOVES = Schedule(interchanges=0, regrafts=0, scalings=0, jumps=0, max_leaps=0, curiosity=0.3)
-ALL_MOVES = NO_MOVES._replace(interchanges=4, regrafts=2, scalings=1, jumps=1, max_leaps=8)
+ALL_MOVES = NO_MOVES._replace(interchanges=4, regrafts=2, local_jumps=2, scalings=1, jumps=1, max_leaps=8)
 
 
 @dataclass(frozen=True)

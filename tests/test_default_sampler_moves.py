@@ -27,6 +27,7 @@ SEED = 1
 MOVES = {
     "interchange": NO_MOVES._replace(interchanges=6),
     "regraft": NO_MOVES._replace(regrafts=3),
+    "local jump": NO_MOVES._replace(local_jumps=8),
     "scaling": NO_MOVES._replace(scalings=3),
     "jump": NO_MOVES._replace(jumps=3),
     "slide": NO_MOVES._replace(max_leaps=4),
@@ -39,6 +40,7 @@ BETAS = np.array([0, 0.3, 0.65, 1])
     [
         ("interchange", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("regraft", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
+        ("local jump", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("scaling", "r+t(2)", "JC", None, "log tree length"),
         ("jump", "Q(3)", "K80", 5, "mean log weights"),
         ("slide", "Q+t(2)+I", "GTR", 5, "mean log rates"),
@@ -54,13 +56,15 @@ def test_each_move_keeps_the_prior(move, name, substitution, eta, moved):
 
 
 @pytest.mark.parametrize("n_taxa", [5, 6])
-@pytest.mark.parametrize("move", ["interchange", "regraft", "jump"])
+@pytest.mark.parametrize("move", ["interchange", "regraft", "local jump", "jump"])
 def test_topologies_become_uniform(move, n_taxa):
     rng, model, prior = np.random.default_rng(SEED), parse_model("homogeneous", "JC"), branch_prior(n_taxa, 5)
     problem, start = empty_problem(model, n_taxa, prior), sample_prior(model, n_taxa, prior, rng)
     # Jumps are often refused, so they need the most sweeps to make the kept trees as good as independent.
-    thin = 60 if move == "jump" else 25
-    schedule = MOVES[move]._replace(max_leaps=2 * (move == "jump"))
+    thin = 60 if "jump" in move else 25
+    schedule = MOVES[move]._replace(max_leaps=2 * ("jump" in move))
+    if move == "local jump":  # alone it reaches only the splits that the reference knows
+        schedule = schedule._replace(interchanges=3)
     trace = sweep(problem, poor_aids(model, n_taxa, prior), [start], [1], schedule, 1100 * thin, rng, thin)
     assert_calibrated(uniform_topologies(trace["parents"][:, 0], n_taxa))
 
@@ -147,7 +151,7 @@ def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name):
     rng, model, prior = np.random.default_rng(SEED), parse_model(name), branch_prior(30, 10)
     problem = simulated_problem(model, sample_prior(model, 30, prior, rng), prior, 400, rng)
     starts = [sample_prior(model, 30, prior, rng) for _ in range(2)]
-    schedule = NO_MOVES._replace(interchanges=40, regrafts=20)
+    schedule = NO_MOVES._replace(interchanges=40, regrafts=20, local_jumps=20, max_leaps=2)
     trace = sweep(problem, poor_aids(model, 30, prior), starts, [0.5, 1], schedule, 20, rng)
     assert problem.n_patterns > 64 and trace["tally"][TREES_MOVED] > 20
     points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)

@@ -14,7 +14,24 @@ from numpy.typing import NDArray
 
 from .draws import Draws
 
-# %% ../../nbs/inference/10_modes.ipynb #21855347
+# %% ../../nbs/inference/10_modes.ipynb #aeb9b054
+def _split_wide_basins(
+    panel: NDArray[np.float32],
+    shares: NDArray[np.float64],
+    centres: list[NDArray[np.float32]],
+    mode: NDArray[np.int64],
+) -> None:
+    """Move draws to a mode that their run lacks, if enough of them lie nearest to it."""
+    overall = np.bincount(mode.ravel()) / mode.size
+    for run, own in zip(panel, mode, strict=True):
+        lacking = np.flatnonzero(np.bincount(own, minlength=len(centres)) == 0)
+        if len(lacking):
+            nearest = np.argmin([((run - c) ** 2 * shares).sum((1, 2)) for c in centres], axis=0)
+            for m in lacking:
+                if np.mean(nearest == m) >= overall[m] / 2:
+                    own[nearest == m] = m
+
+# %% ../../nbs/inference/10_modes.ipynb #7b34a563
 def merge_groups(
     panel: NDArray[np.float32], shares: NDArray[np.float64], basin: NDArray[np.integer[Any]]
 ) -> NDArray[np.int64]:
@@ -37,6 +54,7 @@ def merge_groups(
         else:
             mode[run, members] = len(founders)
             founders.append((centre, scatter))
+    _split_wide_basins(panel, shares, [centre for centre, _ in founders], mode)
     rank = np.argsort(np.argsort(-np.bincount(mode.ravel()), kind="stable"))
     return rank[mode].astype(np.int64)
 

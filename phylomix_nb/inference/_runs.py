@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['gradient_seconds', 'effort', 'Run', 'new_runs', 'cost', 'Ladder', 'join']
 
-# %% ../../nbs/inference/06_runs.ipynb #deb32497
+# %% ../../nbs/inference/06_runs.ipynb #f6e5bd9f
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from ..core._accelerate import Floats
 from ._labels import Labels
 from ._reference import Reference
-from ._shaping import Mode
+from ._shaping import Mode, Sample
 from ._sweep import GRADIENTS, LIKELIHOODS, Schedule, Stones, Trace, advance
 from ._tasks import Plan, Result, Task
 from ._tree_moves import guide_bits
@@ -32,7 +32,7 @@ def effort(problem: Problem) -> float:
     "1 for small problems, and less for large ones."
     return float(np.clip((gradient_seconds(problem) / 35e-6) ** -0.38, 0.04, 1.0))
 
-# %% ../../nbs/inference/06_runs.ipynb #87694813
+# %% ../../nbs/inference/06_runs.ipynb #9fede0a8
 @dataclass
 class Run:
     "One of several independent runs: its random stream and its account."
@@ -44,6 +44,7 @@ class Run:
     bits: tuple[Any, float]  # the parsimony guide
     spent: float = 0.0
     tasks: int = 0
+    helped: bool = False  # has it been told of peaks or trees that other runs found?
 
     def seed(self) -> tuple[int, ...]:
         "A seed that nothing else gets."
@@ -66,10 +67,10 @@ def new_runs(problem: Problem, seed: int, purpose: int, n: int, budget: float) -
 
 
 def cost(tally: Floats) -> float:
-    "Work in gradients; a likelihood, which is mostly partial, counts as a fifth."
-    return float(tally[GRADIENTS] + tally[LIKELIHOODS] / 5)
+    "Work in gradients; a likelihood counts as two fifths."
+    return float(tally[GRADIENTS] + 0.4 * tally[LIKELIHOODS])
 
-# %% ../../nbs/inference/06_runs.ipynb #0dc76ece
+# %% ../../nbs/inference/06_runs.ipynb #10313699
 @dataclass
 class Ladder:
     "The stones of one run, with the reference and the schedule that they use."
@@ -80,6 +81,7 @@ class Ladder:
     labels: Labels
     stones: Stones
     schedule: Schedule
+    lessons: Sample  # the draws that shaped the reference
     sweep_cost: float = 0.0  # gradients a stone, as last measured
     done: int = 0
     tally: Floats = field(default_factory=lambda: np.zeros(6))

@@ -21,7 +21,7 @@ from ._warm_up import share_trees, warm_up
 from .diagnostics import Assessment, assess
 from ..model.mixtures import Parameters, Problem
 
-# %% ../../nbs/inference/07_sampler.ipynb #328e850d
+# %% ../../nbs/inference/07_sampler.ipynb #15b96a9c
 def _assess(problem: Problem, traces: list[Trace], min_ess: float) -> Assessment:
     fields = ("x", "parents", "log_likelihood", "modes")
     x, parents, likelihood, modes = (np.array([getattr(t, name)[:, 0] for t in traces]) for name in fields)
@@ -34,29 +34,29 @@ def _extend(ladder: Ladder, trace: Trace | None, n: int, thin: int) -> Plan[Trac
     return new if trace is None else join([trace, new])
 
 
-def _sample(ladders: list[Ladder], min_ess: float, may_share: bool) -> Plan[tuple[Assessment, bool]]:
-    "The assessed draws, and whether it was the budget that ended the sampling."
+def _sample(ladders: list[Ladder], min_ess: float, share_after: float) -> Plan[tuple[Assessment, bool]]:
+    "The assessed draws, and whether the budget ended them. Trees may be shared after `share_after` sweeps."
     problem, runs, thin = ladders[0].run.problem, len(ladders), 1
     capacity = max(1000, math.ceil(2 * min_ess / runs))
     first = int(np.clip(0.1 / gradient_seconds(problem), math.ceil(2.5 * min_ess / runs), capacity))
     traces: Sequence[Trace | None] = [None] * runs
     while True:
         done, affordable = ladders[0].done, sum(ladder.affordable() for ladder in ladders) // runs
-        n = max(8, min(done // 2 or min(first, capacity), affordable))
+        n = max(8, min(done // 2 or first, affordable))
         while (done + n) // thin > 1.5 * capacity:
             thin, traces = 2 * thin, [t and Trace._make(a[1::2] for a in t) for t in traces]
         traces = kept = yield [_extend(x, t, n, thin) for x, t in zip(ladders, traces, strict=True)]
-        found = _assess(problem, kept, min_ess)
+        found, done = _assess(problem, kept, min_ess), done + n
         checks, left = found.diagnostics, sum(ladder.affordable() for ladder in ladders) // runs
         if checks.converged or (runs == 1 and checks.lowest_ess >= min_ess):
             return found, False
-        if left <= (done + n) // 10:
+        if left <= done // 10:
             return found, True
-        if may_share and checks.split_error > 0.75 / math.sqrt(min_ess) and left > 3 * (done + n) > 2000:
+        if checks.split_error > 0.75 / math.sqrt(min_ess) and left > 3 * done >= 3 * share_after:
             share_trees(ladders, kept)
-            return (yield from _sample(ladders, min_ess, may_share=False))
+            return (yield from _sample(ladders, min_ess, share_after=3 * done))
 
-# %% ../../nbs/inference/07_sampler.ipynb #c774e1a8
+# %% ../../nbs/inference/07_sampler.ipynb #e65fe03f
 def sample_posterior(
     problem: Problem,
     seed: int,
@@ -75,8 +75,11 @@ def sample_posterior(
     if start is None:
         peaks = yield from pool_peaks(team, peaks)
     ladders = yield [warm_up(run, own, to_reference=False) for run, own in zip(team, peaks, strict=True)]
-    found, spent = yield from _sample(ladders, min_ess, may_share=start is None and runs > 1)
+    found, spent = yield from _sample(
+        ladders, min_ess, share_after=200 if start is None and runs > 1 else math.inf
+    )
     why = f"the budget of {budget:g} ended" if spent else "the diagnostics passed"
     if runs == 1:
         return found, f"{why if spent else 'the sample was large enough'} after {ladders[0].done:,} sweeps"
-    return found, f"{why} after {ladders[0].done:,} sweeps in each of {runs} runs"
+    note = ", which had pooled their searches because they disagreed at first" if team[0].helped else ""
+    return found, f"{why} after {ladders[0].done:,} sweeps in each of {runs} runs{note}"

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['factorise', 'gram', 'Mode', 'laplace', 'Sample', 'mode_features', 'shape_reference']
 
-# %% ../../nbs/inference/04_shaping.ipynb #9af12c55
+# %% ../../nbs/inference/04_shaping.ipynb #e1fd6412
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from ..core._accelerate import Floats, Ints, aligned, kernel
 from ._clades import Clades, describe_trees, fit_clades
 from ._coordinates import new_layout
 from ._labels import Labels, features, new_labels, owned_coordinates
-from ._reference import Reference, add_scaled, dot, padded
+from ._reference import Reference, add_scaled, dot, leans, padded, straighten
 from ..model.mixtures import Problem
 
 # %% ../../nbs/inference/04_shaping.ipynb #cf6dc5cb
@@ -94,9 +94,29 @@ def _by_slot(values: Floats, slots: Ints, keys: Ints, lengths_at: int) -> Floats
     lengths = np.take_along_axis(values[:, lengths_at:].reshape(n, -1, n_branches), branch[:, None], 2)
     return np.hstack([values[:, :lengths_at], lengths.reshape(n, -1)])
 
-# %% ../../nbs/inference/04_shaping.ipynb #e57e8c7a
+# %% ../../nbs/inference/04_shaping.ipynb #7ce2e392
+def _blend(covariance: Floats, errors: Floats) -> Floats:
+    "The `covariance` that was guessed, corrected by the rows of `errors`."
+    n, size = errors.shape
+    low, inverse = (part[:size, :size] for part in factorise(covariance, ridge=1e-12))
+    widths = ((np.einsum("ij,nj->ni", inverse, errors) ** 2).sum(0) + 40) / (n + 40)
+    trust = n / (n + max(2 * size, size**2 / 20))
+    return trust * gram(errors) / n + (1 - trust) * gram((low * np.sqrt(widths)).T)
+
+
+def _recentre(guess: Floats, entries: Ints, x: Floats, lean: Floats) -> tuple[Floats, Floats]:
+    "Centres about which the straightened draws average zero, and those straightened draws."
+    where, size = entries.ravel(), len(guess)
+    weight = np.bincount(where, minlength=size) + 2  # the guess counts as two draws
+    centre = (np.bincount(where, x.ravel(), size) + 2 * guess) / weight
+    for _ in range(3):
+        errors = straighten(lean * (x - centre[entries])) / lean
+        centre = centre + (np.bincount(where, errors.ravel(), size) + 2 * (guess - centre)) / weight
+    return centre, straighten(lean * (x - centre[entries])) / lean
+
+# %% ../../nbs/inference/04_shaping.ipynb #d70eda01
 def _shape_mode(mode: Mode, x: Floats, parents: Ints, clades: Clades, lengths_at: int) -> tuple[Floats, ...]:
-    "One mode's centres, spreads, slots and Cholesky factor."
+    "One mode's centres, spreads, leans, slots and Cholesky factor."
     (n, size), n_branches = x.shape, len(mode.parent) - 1
     lengths = mode.x[lengths_at:].reshape(-1, n_branches)
     anchor = _clade_ids(clades, mode.parent[None])[0]
@@ -104,22 +124,21 @@ def _shape_mode(mode: Mode, x: Floats, parents: Ints, clades: Clades, lengths_at
     slot[anchor[0]] = np.arange(n_branches)
     centre = np.append(mode.x[:lengths_at], np.tile(np.quantile(lengths, 0.1, axis=1), len(slot)))
     spread, covariance = np.ones(len(centre)), gram(mode.root)
-    centre[anchored], units = mode.x, np.sqrt(np.diag(covariance))
+    units = np.sqrt(np.diag(covariance))
+    lean = leans(1 / (factorise(covariance, ridge=1e-12)[1] ** 2).sum(0)[:size], lengths_at)
+    centre[anchored] = mode.x - lean * np.minimum(units**2, 1)  # the median of a skewed peak
     spread[anchored], covariance = units, covariance / np.outer(units, units)
     if n:
         ids, keys = _clade_ids(clades, parents)
         entries = _entries(ids, lengths_at, len(lengths))
         uses = np.bincount(entries.ravel(), minlength=len(centre))
-        centre = (np.bincount(entries.ravel(), x.ravel(), len(centre)) + 2 * centre) / (uses + 2)
-        errors = x - centre[entries]
+        centre, errors = _recentre(centre, entries, x, lean)
         spread = np.sqrt((np.bincount(entries.ravel(), errors.ravel() ** 2, len(centre)) + 5) / (uses + 5))
         spread[anchored] = units
-        observed = gram(_by_slot(errors / spread[entries], slot[ids], keys, lengths_at)) / n
-        covariance += n / (n + max(2 * size, size**2 / 20)) * (observed - covariance)
-        covariance += np.diag(np.maximum(np.diag(observed) * n / (n + 20) - 1.5 * np.diag(covariance), 0))
-    return centre, spread, slot, factorise(covariance, ridge=1e-12)[0]
+        covariance = _blend(covariance, _by_slot(errors / spread[entries], slot[ids], keys, lengths_at))
+    return centre, spread, lean, slot, factorise(covariance, ridge=1e-12)[0]
 
-# %% ../../nbs/inference/04_shaping.ipynb #06829f08
+# %% ../../nbs/inference/04_shaping.ipynb #a2604f82
 def mode_features(problem: Problem, mode: Mode, x: Floats) -> tuple[Floats, Floats]:
     "The mean and spread of a mode's features, from its draws `x` and a few from Laplace's approximation."
     if not problem.model.exchangeable:
@@ -142,12 +161,13 @@ def shape_reference(
         x, parents = sample.x[sample.modes == m], sample.parents[sample.modes == m]
         parts.append(_shape_mode(mode, x, parents, clades, layout.lengths_at))
         scores.append(mode_features(problem, mode, x))
-    centre, spread, slot, lows = map(np.array, zip(*parts, strict=True))
+    centre, spread, lean, slot, lows = map(np.array, zip(*parts, strict=True))
     factor = aligned(*lows.shape)
     factor[:] = lows
     log_det = np.log(np.einsum("mii->mi", lows)[:, : layout.size]).sum(1)
     log_norm = np.log(shares) - log_det - layout.size * math.log(2 * math.pi) / 2
-    free = problem.topology is None and problem.n_taxa > 3
     means, spreads = map(np.array, zip(*scores, strict=True))
     labels = new_labels(owned_coordinates(layout, problem.model)[0], means, spreads, shares)
-    return Reference(shares, centre, spread, slot, factor, log_norm, clades, free), labels
+    return Reference(
+        shares, centre, spread, lean, slot, factor, log_norm, clades, problem.has_free_topology
+    ), labels

@@ -4,15 +4,15 @@
 
 # %% auto #0
 __all__ = ['GRADIENTS', 'LIKELIHOODS', 'TREES_MOVED', 'JUMPED', 'ARRIVALS', 'ACCEPTANCE', 'Densities', 'INTERCHANGE', 'REGRAFT',
-           'SCALING', 'JUMP', 'Stones', 'Schedule', 'Scratch', 'Trace', 'advance']
+           'LOCAL_JUMP', 'SCALING', 'JUMP', 'Stones', 'Schedule', 'Scratch', 'Trace', 'advance']
 
-# %% ../../nbs/inference/05_sweep.ipynb #4eb1fd72
+# %% ../../nbs/inference/05_sweep.ipynb #6cc881d7
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._accelerate import Flags, Floats, Ints, Rng, inline, inner, kernel
+from ..core._accelerate import Flags, Floats, Ints, Rng, inline, inner, kernel, paste
 from ._clades import draw_tree, support_of
 from ._coordinates import FLOOR, Posterior, log_posterior, log_prior, new_posterior
 from phylomix_nb.inference._labels import (
@@ -23,6 +23,7 @@ from phylomix_nb.inference._labels import (
     log_share,
     new_label_scratch,
 )
+from ._local_jumps import local_jump
 from phylomix_nb.inference._reference import (
     Frame,
     Reference,
@@ -40,7 +41,7 @@ from ._tree_moves import Guide, interchange, new_guide, pick, regraft
 from ..model._kernels import arrange, commit, touch, touch_all
 from ..model.mixtures import Problem
 
-# %% ../../nbs/inference/05_sweep.ipynb #f044fd5f
+# %% ../../nbs/inference/05_sweep.ipynb #81f8edaa
 class Stones(NamedTuple):
     "The chains, by rising power."
 
@@ -53,16 +54,19 @@ class Stones(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    "How many of each move a stone gets in a sweep."
+    "How many of each move a stone gets in a sweep, on average."
 
-    interchanges: int = 0
-    regrafts: int = 0
-    scalings: int = 1
-    jumps: int = 1
-    max_leaps: int = 32  # 0 turns the Hamiltonian step off
+    interchanges: float = 0
+    regrafts: float = 0
+    local_jumps: float = 0
+    scalings: float = 0.25
+    jumps: float = 1
+    max_leaps: float = 32  # 0 turns the Hamiltonian step off
     adapt: float = 0.0  # how fast the step sizes are tuned; 0 after warm-up
     duration: float = 2.0  # of a Hamiltonian slide, on average; a full orbit takes 2 pi
-    curiosity: float = 1.0  # the chance of trying an interchange that warm-up gives no reason to try
+    goal: float = 0.85  # the share of slides that the tuning wants accepted
+    curiosity: float = 1.0  # the chance of trying an interchange of a branch that warm-up never doubted
+    leniency: float = 0.0  # the share of a tree move's loss that is overlooked; 0 after warm-up
 
 
 class Scratch(NamedTuple):
@@ -70,6 +74,7 @@ class Scratch(NamedTuple):
     parent: Ints
     gradient: Floats
     white: Floats  # rows: z, momentum, force
+    likelihoods: Floats  # [stone]: the log-likelihood of its state, or NaN if that is not known yet
     tally: Floats
 
 
@@ -108,68 +113,87 @@ def _relabel(
             _copy(s.x, x)
             stones.modes[i] = m
 
-# %% ../../nbs/inference/05_sweep.ipynb #c41c5d87
+# %% ../../nbs/inference/05_sweep.ipynb #ee6854c0
 @inner
-def _trajectory(step: float, beta: float, size: int, schedule: Schedule, rng: Rng) -> tuple[float, int]:
+def _trajectory(step: float, beta: float, schedule: Schedule, rng: Rng) -> tuple[float, int]:
     "A step size and a number of leaps. Lower stones are rounder, and take longer steps."
-    step = 1 / math.sqrt(beta / step**2 + (1 - beta) * math.sqrt(size) / 2)
-    leaps = min(int(schedule.duration * (0.5 + rng.random()) / step) + 1, schedule.max_leaps)
-    return step * (0.7 + 0.5 * rng.random()) * (0.25 if rng.random() < 0.05 else 1.0), leaps
+    step = (0.7 + 0.6 * rng.random()) / math.sqrt(beta / step**2 + (1 - beta) / 4)
+    duration = schedule.duration * (0.7 + 0.6 * rng.random())
+    leaps = int(duration / step) + 1
+    return duration / leaps * (0.25 if rng.random() < 0.05 else 1.0), min(leaps, int(schedule.max_leaps))
 
 
+@inner
+def _turn(z: Floats, momentum: Floats, angle: float) -> None:
+    cos, sin = math.cos(angle), math.sin(angle)
+    for j in range(len(z)):
+        z[j], momentum[j] = cos * z[j] + sin * momentum[j], cos * momentum[j] - sin * z[j]
+
+
+@paste
+def _likelihood(post: Posterior, s: Scratch, x: Floats, parent: Ints) -> float:
+    touch_all(post.pruner, True)
+    s.tally[LIKELIHOODS] += 1
+    return log_posterior(post, x, parent, s.gradient[:0], True)[1]
+
+# %% ../../nbs/inference/05_sweep.ipynb #8f937725
+@paste
+def _leap(
+    post: Posterior, f: Frame, factor: Floats, s: Scratch, parent: Ints, beta: float, step: float, leaps: int
+) -> float:
+    "Move z and its momentum, and write the end to `s.x`; return its log-likelihood, or FLOOR if it ran away."
+    z, momentum, force, size = s.white[0], s.white[1], s.white[2], len(s.x)
+    for _ in range(leaps):
+        _turn(z, momentum, step / 2)
+        from_white(f, factor, z, s.x)
+        s.tally[GRADIENTS] += 1
+        if log_posterior(post, s.x, parent, s.gradient, True)[0] <= FLOOR:
+            return FLOOR
+        white_gradient(f, factor, s.gradient, force)
+        add_scaled(force, 1.0, 1.0, z, size)  # the bowl's own pull is in the turns
+        add_scaled(momentum, 1.0, beta * step, force, size)
+        _turn(z, momentum, step / 2)
+    from_white(f, factor, z, s.x)
+    return _likelihood(post, s, s.x, parent)
+
+# %% ../../nbs/inference/05_sweep.ipynb #66d7fdda
 @inner
 def _slide(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
     i: int, schedule: Schedule, rng: Rng,
 ) -> Densities:  # fmt: skip
     "One Hamiltonian step of stone `i`; returns the densities of its state afterwards."
-    x, parent, m, beta, size = (
-        stones.x[i],
-        stones.parents[i],
-        stones.modes[i],
-        stones.betas[i],
-        post.layout.size,
-    )
-    z, momentum, force = s.white[0], s.white[1], s.white[2]
-    step, leaps = _trajectory(stones.steps[m], beta, size, schedule, rng)
-    peak = log_reference(q, f, x, parent, m, post.layout.lengths_at, z) + dot(z, z, size) / 2
+    x, parent, m, beta, layout = stones.x[i], stones.parents[i], stones.modes[i], stones.betas[i], post.layout
+    z, momentum, (step, leaps) = s.white[0], s.white[1], _trajectory(stones.steps[m], beta, schedule, rng)
+    likelihood = s.likelihoods[i] if s.likelihoods[i] > FLOOR else _likelihood(post, s, x, parent)
     _copy(x, s.x)
     clear(momentum)
-    for j in range(size):
+    for j in range(len(x)):
         momentum[j] = rng.standard_normal()
     old = new = (FLOOR, FLOOR, FLOOR)
-    start = energy = share = shares = 0.0
-    for leap in range(leaps + 1):
-        if leap:
-            add_scaled(momentum, 1.0, step / 2, force, size)
-            add_scaled(z, 1.0, step, momentum, size)
-            from_white(f, q.factor[m], z, s.x)
-        log_p, likelihood = log_posterior(post, s.x, parent, s.gradient, True)
-        s.tally[GRADIENTS] += 1
-        white_gradient(f, q.factor[m], s.gradient, force)
-        add_scaled(force, beta, beta - 1, z, size)
-        add_scaled(momentum, 1.0, step / 2 if leap else 0.0, force, size)
-        if leap == 0 or leap == leaps:
-            share = log_share(labels, ls, post.point.values, m)
-            shares = share - shares  # the change in log w, in the end
-        new = (log_p + share, peak - dot(z, z, size) / 2, likelihood)
-        energy = dot(momentum, momentum, size) / 2 - beta * log_p - (1 - beta) * new[1]
-        if leap == 0:
-            old, start = new, energy
-        elif log_p <= FLOOR / 2:
-            break
-    gain = start - energy if new[0] > FLOOR / 2 and energy == energy else -math.inf
-    if leaps:  # smaller steps cure the error in the energy, but not a change in w
-        nudge = schedule.adapt * beta * (math.exp(min(gain, 0.0)) - 0.82)
-        stones.steps[m] = min(max(stones.steps[m] * math.exp(nudge), 1e-3), 1.0)
-    if leaps and _accept(gain + beta * shares, rng):
-        s.tally[ACCEPTANCE] += beta == 1
-        _copy(s.x, x)
-        return new
-    return old
+    gain = shares = 0.0  # the changes in minus the energy and in log w
+    for sign in (-1.0, 1.0):  # before the slide, and after it
+        if sign > 0:
+            likelihood = _leap(post, f, q.factor[m], s, parent, beta, step, leaps)
+        log_p = log_prior(layout, post.point.values, s.x, len(parent) - 1) + likelihood
+        log_q = log_reference(q, f, s.x, parent, m, layout.lengths_at, z)
+        share = log_share(labels, ls, post.point.values, m)
+        old, new = new, (max(FLOOR, log_p + share), log_q, likelihood)
+        gain += sign * (beta * (log_p - log_q) - (dot(z, z, len(z)) + dot(momentum, momentum, len(z))) / 2)
+        shares += sign * share
+        if not leaps:
+            return new
+    gain = gain if new[0] > FLOOR / 2 and gain == gain else -math.inf
+    nudge = schedule.adapt * beta * (math.exp(min(gain, 0.0)) - schedule.goal)  # no step cures a change in w
+    stones.steps[m] = min(max(stones.steps[m] * math.exp(nudge), 1e-3), 2.0)
+    if not _accept(gain + beta * shares, rng):
+        return old
+    s.tally[ACCEPTANCE] += beta == 1
+    _copy(s.x, x)
+    return new
 
-# %% ../../nbs/inference/05_sweep.ipynb #97725a51
-INTERCHANGE, REGRAFT, SCALING, JUMP = range(4)
+# %% ../../nbs/inference/05_sweep.ipynb #cc681fca
+INTERCHANGE, REGRAFT, LOCAL_JUMP, SCALING, JUMP = range(5)
 
 
 @inner
@@ -184,9 +208,9 @@ def _propose_nearby(
     if kind == INTERCHANGE:
         arrange(s.parent, g.kids, g.order)
         first, shift = interchange(s.parent, g.kids, rng) - 1, shift * (rng.random() < 0.5)
-        doubt = (rng.random() - curiosity) / 10
+        doubt = rng.random() ** 0.25 if rng.random() > curiosity else 1.0
         for tree in (s.parent, parent):
-            if doubt > 0 and support_of(q.clades, tree, first + 1, f.kids, f.nodes) < doubt:
+            if doubt < 1 and support_of(q.clades, tree, first + 1, f.kids, f.nodes) > doubt:
                 return -math.inf
     else:
         first = pick(rng, stop // n_branches) * n_branches
@@ -205,8 +229,7 @@ def _propose_jump(q: Reference, f: Frame, s: Scratch, lengths_at: int, rng: Rng)
     for j in range(len(s.x)):
         z[j] = rng.standard_normal()
     peak = set_frame(q, f, s.parent, m, lengths_at)
-    from_white(f, q.factor[m], z, s.x)
-    return m, peak - dot(z, z, len(z)) / 2
+    return m, peak + from_white(f, q.factor[m], z, s.x)
 
 # %% ../../nbs/inference/05_sweep.ipynb #8a447f28
 @inline
@@ -228,7 +251,7 @@ def _commit_all(post: Posterior) -> None:
     for c in range(len(post.point.weights)):
         commit(post.pruner, c)
 
-# %% ../../nbs/inference/05_sweep.ipynb #ab4b7407
+# %% ../../nbs/inference/05_sweep.ipynb #4b4f2034
 @inner
 def _metropolis(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
@@ -239,9 +262,8 @@ def _metropolis(
     touch_all(post.pruner, True)
     _commit_all(post)
     installed = False
-    counts = (schedule.interchanges * q.free, schedule.regrafts * q.free, schedule.scalings, schedule.jumps)
-    for kind in range(4):
-        for _ in range(counts[kind] if beta > 0 else int(kind == JUMP)):
+    for kind in range(INTERCHANGE if q.free else SCALING, JUMP + 1):
+        for _ in range(int(schedule[kind] + rng.random()) if beta > 0 else int(kind == JUMP)):
             _copy(x, s.x)
             _copy(parent, s.parent)
             if kind == JUMP:
@@ -249,7 +271,10 @@ def _metropolis(
                 log_ratio = now[1] - log_q
             else:
                 m = stones.modes[i]
-                log_ratio = _propose_nearby(kind, q, f, s, g, parent, at, schedule.curiosity, rng)
+                if kind == LOCAL_JUMP:
+                    log_ratio = local_jump(q, f, m, s.x, s.parent, at, rng)
+                else:
+                    log_ratio = _propose_nearby(kind, q, f, s, g, parent, at, schedule.curiosity, rng)
                 if log_ratio == -math.inf:
                     continue
                 log_q = log_reference(q, f, s.x, s.parent, m, at, s.white[0]) if beta < 1 else 0.0
@@ -260,8 +285,9 @@ def _metropolis(
                 post, s.x, s.parent, s.gradient[:0], kind == JUMP or not installed
             )
             installed = installed or log_p > FLOOR
-            s.tally[LIKELIHOODS] += 1
-            log_ratio += beta * (log_p - now[0]) + (1 - beta) * (log_q - now[1]) - math.log(rng.random())
+            s.tally[LIKELIHOODS] += 1 if kind >= SCALING else 0.5  # tree moves recompute only a part
+            gain = beta * (log_p - now[0]) + (1 - beta) * (log_q - now[1])
+            log_ratio += gain * (1 - schedule.leniency * (kind < SCALING)) - math.log(rng.random())
             if beta > 0 and not log_ratio + beta * math.lgamma(len(labels.owned) + 1.0) > 0:
                 continue  # it fails even with the largest possible share
             share = log_share(labels, ls, post.point.values, m) if log_p > FLOOR else 0.0
@@ -276,7 +302,7 @@ def _metropolis(
                 s.tally[TREES_MOVED if kind < SCALING else JUMPED] += beta == 1 and kind != SCALING
     return now
 
-# %% ../../nbs/inference/05_sweep.ipynb #a6b70755
+# %% ../../nbs/inference/05_sweep.ipynb #99110e8b
 class Trace(NamedTuple):
     log_ratio: Floats  # [sweep, stone]: u
     x: Floats  # [kept sweep, top stone, ...]
@@ -299,6 +325,7 @@ def _swap(stones: Stones, u: Floats, s: Scratch, first: int, rng: Rng) -> None:
                 )
             stones.modes[i], stones.modes[i + 1] = stones.modes[i + 1], stones.modes[i]
             stones.fresh[i], stones.fresh[i + 1] = stones.fresh[i + 1], stones.fresh[i]
+            s.likelihoods[i], s.likelihoods[i + 1] = s.likelihoods[i + 1], s.likelihoods[i]
 
 
 @kernel
@@ -316,7 +343,8 @@ def _sweeps(
                     _relabel(post, q, f, labels, ls, s, stones, i, rng)
                 now = _slide(post, q, f, labels, ls, s, stones, i, schedule, rng)
             now = _metropolis(post, q, f, labels, ls, s, stones, i, schedule, g, now, rng)
-            trace.log_ratio[sweep, i], top = now[0] - now[1], i - n_stones + n_top
+            trace.log_ratio[sweep, i], s.likelihoods[i] = now[0] - now[1], now[2]
+            top = i - n_stones + n_top
             if top >= 0 and (done + sweep + 1) % thin == 0:
                 _copy(stones.x[i], trace.x[row, top])
                 _copy(stones.parents[i], trace.parents[row, top])
@@ -325,7 +353,7 @@ def _sweeps(
         stones.fresh[-1] = False
         _swap(stones, trace.log_ratio[sweep], s, (done + sweep) % 2, rng)
 
-# %% ../../nbs/inference/05_sweep.ipynb #06509900
+# %% ../../nbs/inference/05_sweep.ipynb #d0f434ef
 def advance(
     problem: Problem,
     bits: tuple[Any, float],
@@ -346,11 +374,14 @@ def advance(
         sweeps.stop // thin - sweeps.start // thin,
     )
     white = padded(3 * len(padded(size))).reshape(3, -1)
-    scratch = Scratch(np.zeros(size), np.zeros(n_nodes, np.int32), np.zeros(size), white, np.zeros(6))
+    unknown = np.full(len(stones.betas), np.nan)
+    scratch = Scratch(
+        np.zeros(size), np.zeros(n_nodes, np.int32), np.zeros(size), white, unknown, np.zeros(6)
+    )
     top = (kept, int((stones.betas == 1).sum()))
     states = np.zeros((*top, size)), np.zeros((*top, n_nodes), np.int32), np.zeros(top, int)
     trace = Trace(np.zeros((len(sweeps), len(stones.betas))), *states, np.zeros(top))
-    labels, schedule = labels._replace(**_writable(labels)), schedule._replace(adapt=float(schedule.adapt))
+    labels, schedule = labels._replace(**_writable(labels)), Schedule._make(map(float, schedule))
     f, ls, g = new_frame(size, n_nodes), new_label_scratch(labels), new_guide(*bits)
     rng = np.random.default_rng(seed)
     _sweeps(post, q, f, labels, ls, scratch, stones, schedule, g, trace, sweeps.start, thin, rng)

@@ -443,7 +443,7 @@ def _scan(
                 kept += 1
     return drift
 
-# %% ../../nbs/inference/02_paper_sampler.ipynb #c19da4d5
+# %% ../../nbs/inference/02_paper_sampler.ipynb #353cf5c1
 _FIELDS = ("weights", "rates", "freqs", "scales", "lengths", "shape")
 
 
@@ -482,7 +482,7 @@ def _new_chain(
     for row, (*_, x) in zip(values, blocks, strict=False):
         row[: len(x)] = x
     wanted = np.array([move in moves for move in _MOVES])
-    wanted[_TOPOLOGY] &= problem.topology is None and n_taxa > 3
+    wanted[_TOPOLOGY] &= problem.has_free_topology
     wanted[_ALLOCATIONS] &= n > 1
     chain = _Chain(
         parent=np.array(point.parent, np.int32),

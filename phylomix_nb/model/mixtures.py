@@ -280,7 +280,7 @@ def log_prior(
     "The normalised log prior density of `parameters`."
     return float(_log_prior(model, prior, parameters.lengths, parameters.shape, fixed_topology))
 
-# %% ../../nbs/model/04_mixtures.ipynb #297d41ed
+# %% ../../nbs/model/04_mixtures.ipynb #a86e4032
 @dataclass(frozen=True, eq=False)
 class Problem:
     "Everything that defines a posterior distribution."
@@ -295,6 +295,11 @@ class Problem:
     def n_taxa(self) -> int:
         "The number of sequences."
         return int(self.codes.shape[0])
+
+    @property
+    def has_free_topology(self) -> bool:
+        "Whether there are topologies to choose among: none is fixed, and three taxa have only one."
+        return self.topology is None and self.n_taxa > 3
 
     @property
     def n_patterns(self) -> int:
