@@ -59,6 +59,7 @@ website:
           - inference/06_runs.ipynb
           - inference/06_climbing.ipynb
           - inference/06_search.ipynb
+          - inference/07_islands.ipynb
           - inference/07_warm_up.ipynb
           - inference/07_sampler.ipynb
           - inference/09_*.ipynb

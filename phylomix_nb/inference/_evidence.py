@@ -32,7 +32,7 @@ def estimate(betas: Floats, log_ratio: Floats, batches: int = 10) -> tuple[float
         np.std(means, ddof=1) / len(means) ** 0.5
     )
 
-# %% ../../nbs/inference/09_evidence.ipynb #a87328c6
+# %% ../../nbs/inference/09_evidence.ipynb #b0da1e51
 def _judge(model: str, ladders: list[Ladder], values: Floats, errors: Floats) -> Evidence:
     n, reasons = len(values), []
     within = math.sqrt((errors**2).sum()) / n
@@ -49,8 +49,8 @@ def _judge(model: str, ladders: list[Ladder], values: Floats, errors: Floats) ->
         reasons.append(f"the standard error is {se:.2f}, above 0.5; raise the budget")
     if arrivals < 20:
         reasons.append(
-            f"in one run only {arrivals} states travelled from the reference to the posterior, and 20 are "
-            "needed; raise the budget, or fix the tree"
+            f"in one run, too few states travelled from the reference to the posterior ({arrivals} of the 20 "
+            "needed); raise the budget, or fix the tree"
         )
     log_z = float(np.logaddexp.reduce(values) - math.log(n))
     return Evidence(model, log_z, se, not reasons, "auto", tuple(reasons), tuple(values.tolist()))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sample_posterior']
 
-# %% ../../nbs/inference/07_sampler.ipynb #9fa5e674
+# %% ../../nbs/inference/07_sampler.ipynb #12bee5b8
 import math
 from collections.abc import Sequence
 
@@ -13,11 +13,12 @@ import numpy as np
 
 from ..core.errors import PhylomixError
 from ._coordinates import decode
+from ._islands import share_trees
 from ._runs import Ladder, gradient_seconds, join, new_runs
 from ._search import find_peaks, pool_peaks
 from ._sweep import Trace
 from ._tasks import Plan
-from ._warm_up import share_trees, warm_up
+from ._warm_up import warm_up
 from .diagnostics import Assessment, assess
 from ..model.mixtures import Parameters, Problem
 
