@@ -57,7 +57,7 @@ def _sample(ladders: list[Ladder], min_ess: float, share_after: float) -> Plan[t
             share_trees(ladders, kept)
             return (yield from _sample(ladders, min_ess, share_after=3 * done))
 
-# %% ../../nbs/inference/07_sampler.ipynb #e65fe03f
+# %% ../../nbs/inference/07_sampler.ipynb #82f2c152
 def sample_posterior(
     problem: Problem,
     seed: int,
@@ -82,5 +82,5 @@ def sample_posterior(
     why = f"the budget of {budget:g} ended" if spent else "the diagnostics passed"
     if runs == 1:
         return found, f"{why if spent else 'the sample was large enough'} after {ladders[0].done:,} sweeps"
-    note = ", which had pooled their searches because they disagreed at first" if team[0].helped else ""
+    note = ", which disagreed at first and pooled what they had found" if team[0].helped else ""
     return found, f"{why} after {ladders[0].done:,} sweeps in each of {runs} runs{note}"
