@@ -97,7 +97,7 @@ def _list(sentences: Iterable[str]) -> _Markup:
     lines = [_tag("li", _Markup(_as_html(sentence))) for sentence in sentences]
     return _tag("ul", *lines) if lines else _Markup("")
 
-# %% ../../nbs/workflow/02_report.ipynb #3783acaf
+# %% ../../nbs/workflow/02_report.ipynb #8f9723e7
 def _verdict(fit: Fit, comparison: Comparison | None) -> _Markup:
     cautions = comparison.cautions if comparison else ()
     if not fit.converged:
@@ -106,7 +106,7 @@ def _verdict(fit: Fit, comparison: Comparison | None) -> _Markup:
         mood, heading = "doubt", "Converged, but the choice of model is in doubt"
     else:
         mood, heading = "good", "Converged"
-    agreed = f"{fit.draws.n_runs} independent runs of {fit.model.name} agree, and are long enough."
+    agreed = f"{fit.draws.n_runs} runs of {fit.model.name} agree, and are long enough."
     reasons = _list([*fit.diagnostics().reasons, *cautions])
     return _tag("div", _tag("h2", heading), _tag("p", agreed if fit.converged else ""), reasons, class_=mood)
 
