@@ -62,20 +62,20 @@ def kernel(function: Function) -> Function:
             function.__qualname__ = name
     return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
-# %% ../../nbs/core/01_accelerate.ipynb #dd22a739
+# %% ../../nbs/core/01_accelerate.ipynb #1656e4cb
 def inner(function: Function) -> Function:
     "Make `function` available to kernels."
     return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
-    "The same, but pasted into each caller: for hot functions with many arrays to pass."
+    "The same, but merged into each caller: for hot functions with many arrays to pass."
     return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
 def paste(function: Function) -> Function:
-    "Like `inline`, but never compiled on its own: for a thin layer over a callee that is slow to compile."
-    return cast(Function, register_jitable(_nrt=False, inline="always", **_OPTIONS)(function))
+    "Copy the body of `function` into its callers, and never compile it on its own."
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 # %% ../../nbs/core/01_accelerate.ipynb #4d64fba9
 def aligned(*shape: int) -> Floats:

@@ -6,7 +6,7 @@
 __all__ = ['LANES', 'Vector', 'LOG_2', 'splat', 'larger', 'lane_sum', 'load', 'store', 'look_up', 'exponent', 'power_of_two',
            'vector_log', 'vector_expm1']
 
-# %% ../../nbs/core/02_simd.ipynb #e45da086
+# %% ../../nbs/core/02_simd.ipynb #53e2fc88
 import math
 import operator
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ._accelerate import inner
 
@@ -57,16 +57,15 @@ def _lanewise(emit: Callable[..., Any], *kinds: Any, result: Any = _VECTOR) -> A
 
     return result(*kinds), generate
 
-# %% ../../nbs/core/02_simd.ipynb #c8dbaa06
+# %% ../../nbs/core/02_simd.ipynb #b7c4b77f
 def _define(symbols: tuple[Any, ...], instruction: str) -> None:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"]), a, b)
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=["contract"])
 
     for symbol in symbols:
-        overload(symbol, inline="always")(
-            lambda a, b: (lambda a, b: operation(a, b)) if _VECTOR in (a, b) else None
-        )
+        type_callable(symbol)(lambda _: lambda a, b: _VECTOR if _VECTOR in (a, b) else None)
+        for kinds in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+            lower_builtin(symbol, *kinds)(_lanewise(emit)[1])
 
 
 _define((operator.add, operator.iadd), "fadd")

@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['MADE', 'ABOVE', 'HOLDER', 'GONE', 'resplit', 'local_jump']
 
-# %% ../../nbs/inference/05_local_jumps.ipynb #2bcbc5e7
+# %% ../../nbs/inference/05_local_jumps.ipynb #f876c334
 import math
 
-from ..core._accelerate import Floats, Ints, Rng, inner
+from ..core._accelerate import Floats, Ints, Rng, inner, paste
 from ._clades import KEY, Clades, find_clade, name_clades
 from ._labels import draw_index
 from ._reference import KNEE, LENGTH_LEAN, Frame, Reference, bend, straighten
@@ -72,14 +72,14 @@ def resplit(q: Clades, f: Frame, parent: Ints, rng: Rng) -> tuple[int, float]:
         parent[gone[i]] = gone[f.nodes[ABOVE, i]]
     return n, back - forward
 
-# %% ../../nbs/inference/05_local_jumps.ipynb #635b7c9c
+# %% ../../nbs/inference/05_local_jumps.ipynb #862468f6
 @inner
 def _log_density(x: float, centre: float, spread: float) -> float:
     y = straighten(LENGTH_LEAN * (x - centre))
     return float(min(y, KNEE) - math.log(spread) - (y / (LENGTH_LEAN * spread)) ** 2 / 2)
 
 
-@inner
+@paste
 def local_jump(q: Reference, f: Frame, m: int, x: Floats, parent: Ints, lengths_at: int, rng: Rng) -> float:
     "Make a local jump in mode `m` and return its log Hastings ratio, or -inf if there is nothing to try."
     (n, log_ratio), n_branches = resplit(q.clades, f, parent, rng), len(parent) - 1

@@ -22,7 +22,7 @@ from ._warm_up import warm_up
 from .diagnostics import Assessment, assess
 from ..model.mixtures import Parameters, Problem
 
-# %% ../../nbs/inference/07_sampler.ipynb #15b96a9c
+# %% ../../nbs/inference/07_sampler.ipynb #49af8e73
 def _assess(problem: Problem, traces: list[Trace], min_ess: float) -> Assessment:
     fields = ("x", "parents", "log_likelihood", "modes")
     x, parents, likelihood, modes = (np.array([getattr(t, name)[:, 0] for t in traces]) for name in fields)
@@ -39,7 +39,9 @@ def _sample(ladders: list[Ladder], min_ess: float, share_after: float) -> Plan[t
     "The assessed draws, and whether the budget ended them. Trees may be shared after `share_after` sweeps."
     problem, runs, thin = ladders[0].run.problem, len(ladders), 1
     capacity = max(1000, math.ceil(2 * min_ess / runs))
-    first = int(np.clip(0.1 / gradient_seconds(problem), math.ceil(2.5 * min_ess / runs), capacity))
+    alone = all(len(ladder.stones.betas) == 1 for ladder in ladders)
+    longest = 1.5 * capacity if alone else capacity  # a lone stone's sweeps cost little beside its warm-up
+    first = int(np.clip(0.1 / gradient_seconds(problem), math.ceil(2.5 * min_ess / runs), longest))
     traces: Sequence[Trace | None] = [None] * runs
     while True:
         done, affordable = ladders[0].done, sum(ladder.affordable() for ladder in ladders) // runs

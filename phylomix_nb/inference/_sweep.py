@@ -92,8 +92,8 @@ def _copy(source: Any, out: Any) -> None:
 def _accept(log_ratio: float, rng: Rng) -> bool:
     return math.log(rng.random()) < log_ratio  # false for NaN
 
-# %% ../../nbs/inference/05_sweep.ipynb #6c554e14
-@inner
+# %% ../../nbs/inference/05_sweep.ipynb #a6392b5f
+@paste
 def _relabel(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
     i: int, rng: Rng,
@@ -156,8 +156,8 @@ def _leap(
     from_white(f, factor, z, s.x)
     return _likelihood(post, s, s.x, parent)
 
-# %% ../../nbs/inference/05_sweep.ipynb #66d7fdda
-@inner
+# %% ../../nbs/inference/05_sweep.ipynb #f894266b
+@paste
 def _slide(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
     i: int, schedule: Schedule, rng: Rng,
@@ -192,11 +192,11 @@ def _slide(
     _copy(s.x, x)
     return new
 
-# %% ../../nbs/inference/05_sweep.ipynb #cc681fca
+# %% ../../nbs/inference/05_sweep.ipynb #e3ecfa83
 INTERCHANGE, REGRAFT, LOCAL_JUMP, SCALING, JUMP = range(5)
 
 
-@inner
+@paste
 def _propose_nearby(
     kind: int, q: Reference, f: Frame, s: Scratch, g: Guide, parent: Ints, lengths_at: int, curiosity: float,
     rng: Rng,
@@ -220,7 +220,7 @@ def _propose_nearby(
     return 0.0
 
 
-@inner
+@paste
 def _propose_jump(q: Reference, f: Frame, s: Scratch, lengths_at: int, rng: Rng) -> tuple[int, float]:
     m, z = draw_index(q.shares, rng), s.white[0]
     if q.free:
@@ -251,8 +251,8 @@ def _commit_all(post: Posterior) -> None:
     for c in range(len(post.point.weights)):
         commit(post.pruner, c)
 
-# %% ../../nbs/inference/05_sweep.ipynb #4b4f2034
-@inner
+# %% ../../nbs/inference/05_sweep.ipynb #ff901d58
+@paste
 def _metropolis(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
     i: int, schedule: Schedule, g: Guide, now: Densities, rng: Rng,
@@ -302,7 +302,7 @@ def _metropolis(
                 s.tally[TREES_MOVED if kind < SCALING else JUMPED] += beta == 1 and kind != SCALING
     return now
 
-# %% ../../nbs/inference/05_sweep.ipynb #99110e8b
+# %% ../../nbs/inference/05_sweep.ipynb #fc3b05ac
 class Trace(NamedTuple):
     log_ratio: Floats  # [sweep, stone]: u
     x: Floats  # [kept sweep, top stone, ...]
@@ -328,6 +328,20 @@ def _swap(stones: Stones, u: Floats, s: Scratch, first: int, rng: Rng) -> None:
             s.likelihoods[i], s.likelihoods[i + 1] = s.likelihoods[i + 1], s.likelihoods[i]
 
 
+@inner
+def _update(
+    post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
+    i: int, schedule: Schedule, g: Guide, rng: Rng,
+) -> Densities:  # fmt: skip
+    "Every move of stone `i`; returns the densities of its state afterwards."
+    now = (FLOOR, FLOOR, FLOOR)
+    if stones.betas[i] > 0:
+        if len(labels.owned) > 1:
+            _relabel(post, q, f, labels, ls, s, stones, i, rng)
+        now = _slide(post, q, f, labels, ls, s, stones, i, schedule, rng)
+    return _metropolis(post, q, f, labels, ls, s, stones, i, schedule, g, now, rng)
+
+# %% ../../nbs/inference/05_sweep.ipynb #6b342e7f
 @kernel
 def _sweeps(
     post: Posterior, q: Reference, f: Frame, labels: Labels, ls: LabelScratch, s: Scratch, stones: Stones,
@@ -337,12 +351,7 @@ def _sweeps(
     for sweep in range(len(trace.log_ratio)):
         row = (done + sweep) // thin - done // thin
         for i in range(n_stones):
-            now = (FLOOR, FLOOR, FLOOR)
-            if stones.betas[i] > 0:
-                if len(labels.owned) > 1:
-                    _relabel(post, q, f, labels, ls, s, stones, i, rng)
-                now = _slide(post, q, f, labels, ls, s, stones, i, schedule, rng)
-            now = _metropolis(post, q, f, labels, ls, s, stones, i, schedule, g, now, rng)
+            now = _update(post, q, f, labels, ls, s, stones, i, schedule, g, rng)
             trace.log_ratio[sweep, i], s.likelihoods[i] = now[0] - now[1], now[2]
             top = i - n_stones + n_top
             if top >= 0 and (done + sweep + 1) % thin == 0:
