@@ -9,10 +9,15 @@ import numpy as np
 
 from phylomix_nb.core._accelerate import Floats, Ints, kernel
 from phylomix_nb.data.alignment import SitePatterns
+from phylomix_nb.inference._coordinates import encode, new_layout
+from phylomix_nb.inference._shaping import Mode, Sample, shape_reference
+from phylomix_nb.inference._sweep import Schedule, Stones, advance
+from phylomix_nb.inference._tree_moves import guide_bits
+from phylomix_nb.inference._warm_up import with_tree_moves
 from phylomix_nb.model import _kernels
 from phylomix_nb.model._gradient import Slopes, _branch_pass, component_slopes, gradient_pass, new_slopes
 from phylomix_nb.model._kernels import Pruner, mixture_log_likelihood, set_branches, set_process, set_tree
-from phylomix_nb.model.mixtures import Parameters
+from phylomix_nb.model.mixtures import Parameters, Problem
 
 # Floating-point arithmetic on x86-64 and on 64-bit ARM, on whole vectors and on single numbers.
 PACKED = re.compile(
@@ -81,6 +86,26 @@ def gradient(patterns: SitePatterns, point: Parameters) -> Callable[[int], float
     w = _kernels.new_pruner(patterns.codes, patterns.counts, len(point.weights))
     slopes = new_slopes(w)
     return lambda n: _gradients(w, slopes, *_arrays(point), n)
+
+
+def sweep(problem: Problem, point: Parameters, leaps: int) -> Callable[[int], object]:
+    """A function that makes whole sweeps from `point`, as after a warm-up that left no doubt of the tree.
+
+    Every slide makes `leaps` leaps, so that the work does not depend on how well the sampler is tuned.
+    """
+    x, none = encode(new_layout(problem), point), np.zeros(0, int)
+    mode, no_draws = (
+        Mode(x, point.parent, 1e-3 * np.eye(len(x)), 0.0),
+        Sample(x[None][:0], point.parent[None][:0], none),
+    )
+    shaped = shape_reference(problem, [mode], np.ones(1), no_draws, none)
+    first = np.zeros(1, int), np.zeros(1, bool), np.full(1, 0.01)
+    stones, bits = (
+        Stones(np.ones(1), x[None], point.parent[None], *first),
+        guide_bits(problem.codes, problem.counts),
+    )
+    schedule = with_tree_moves(Schedule(max_leaps=leaps), problem.n_taxa, success=0)
+    return lambda n: advance(problem, bits, *shaped, stones, schedule, range(n), n, 1)
 
 
 def widest_register(assembly: str) -> int:

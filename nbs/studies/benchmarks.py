@@ -20,7 +20,7 @@ import tracemalloc
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -37,7 +37,7 @@ import phylomix_nb as pm
 from phylomix_nb.data.alignment import SitePatterns
 from phylomix_nb.data.trees import postorder, random_topology
 from phylomix_nb.inference.draws import _apply
-from phylomix_nb.model.mixtures import Parameters
+from phylomix_nb.model.mixtures import Parameters, Problem, branch_prior
 
 DATA = Path(os.environ.get("PHYLOMIX_DATA", Path(__file__).resolve().parents[3] / "shared"))
 SEEDS = (1, 2, 3)
@@ -202,7 +202,7 @@ def ess(table: Table) -> None:
         ("homogeneous", "MrBayes", {"generations": 1_000_000}),
         ("gamma(4)", "MrBayes", {"generations": 1_500_000}),
         ("Q+t(2)", "paper", {"runs": 1}),
-        *((model, "auto", {}) for model in ("homogeneous", "gamma(4)", "Q+t(2)")),
+        *((model, "auto", {"jobs": 1}) for model in ("homogeneous", "gamma(4)", "Q+t(2)")),
     ]
     for seed in SEEDS:
         for model, program, options in runs:
@@ -224,7 +224,7 @@ def measure_evidence(program: str, seed: int, model: str, eta: float, **options:
 
 def evidence(table: Table) -> None:
     for seed in range(1, 11):
-        for program, options in (("MrBayes", {"generations": 930_000}), ("auto", {})):
+        for program, options in (("MrBayes", {"generations": 930_000}), ("auto", {"jobs": 1})):
             table.fill(
                 measure_evidence, {"program": program, "seed": seed}, model="gamma(4)", eta=2.5, **options
             )
@@ -255,7 +255,9 @@ def measure_splits(program: str, seed: int, model: str, eta: float, lengths: Seq
             spent = seconds * length / lengths[-1]
         else:
             with stopwatch() as times:
-                fit = pm.fit(alignment, "homogeneous", substitution=model, eta=eta, seed=seed, budget=length)
+                fit = pm.fit(
+                    alignment, "homogeneous", substitution=model, eta=eta, seed=seed, budget=length, jobs=1
+                )
             found, spent = dict(fit.splits()[["taxa", "probability"]].to_numpy()), times["seconds"]
         rows.append({"length": length, "seconds": spent, "error": split_error(found, alignment.taxa)})
     return rows
@@ -275,17 +277,24 @@ def splits(table: Table) -> None:
 # Growth with the size of the problem
 
 
-def measure_scaling(taxa: int, patterns: int, k: int, seed: int, seconds: float) -> Row:
-    rng = np.random.default_rng(seed)
-    point = random_point(f"Q+t({k})", taxa, rng)
-    # The work does not depend on the letters, and random ones need no memory to simulate.
-    codes = np.uint8(1) << rng.integers(0, 4, (taxa, patterns), np.uint8)
-    data = SitePatterns(codes, np.ones(patterns, np.int64), np.arange(patterns))
+def measure_scaling(taxa: int, patterns: int, k: int, seed: int, seconds: float, leaps: int) -> Row:
+    rng, model = np.random.default_rng(seed), f"Q+t({k})"
+    point = random_point(model, taxa, rng)
+    # Columns that repeat stay apart here: the work depends on their number alone.
+    found = pm.simulate(point, patterns, seed=rng).alignment.patterns
+    data = SitePatterns(found.codes.take(found.index, 1), np.ones(patterns, np.int64), np.arange(patterns))
+    problem = Problem(data.codes, data.counts, pm.parse_model(model), branch_prior(taxa))
+    compile_kernels()
+    sweeps = _loops.sweep(problem, point, leaps)
     tracemalloc.start()
-    repeat = _loops.gradient(data, point)
-    megabytes = tracemalloc.get_traced_memory()[0] / 2**20
+    sweeps(1)
+    megabytes = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    return {"ms": 1e3 * _loops.seconds_each(repeat, seconds), "megabytes": megabytes}
+    return {
+        "gradient_ms": 1e3 * _loops.seconds_each(_loops.gradient(data, point), seconds),
+        "sweep_ms": 1e3 * _loops.seconds_each(sweeps, seconds),
+        "megabytes": megabytes,
+    }
 
 
 def scaling(table: Table) -> None:
@@ -293,7 +302,8 @@ def scaling(table: Table) -> None:
     sizes += [(200, patterns, 3) for patterns in (1000, 3000, 10_000, 30_000)]
     sizes += [(200, 100_000, k) for k in (1, 2, 4, 6)]
     for taxa, patterns, k in sizes:
-        table.fill(measure_scaling, {"taxa": taxa, "patterns": patterns, "k": k, "seed": 1}, seconds=0.3)
+        key = {"taxa": taxa, "patterns": patterns, "k": k, "seed": 1}
+        table.fill(measure_scaling, key, seconds=0.5, leaps=5)
 
 
 def measure_draws(sites: int, seed: int, taxa: int, model: str, draws: Sequence[int]) -> list[Row]:
@@ -388,6 +398,24 @@ def grid(table: Table) -> None:
         table.fill(measure_grid, {"jobs": jobs, "seed": 1}, eta=2.5)
 
 
+def measure_cores(repeat: int, gradients: int) -> Row:
+    """What two cores give at best: one compiled loop alone, against two copies that share nothing."""
+    loops = [_loops.gradient(pm.datasets.primates().patterns, primate_point()) for _ in "12"]
+    loops[0](1)
+    times = {}
+    for name, copies in (("alone_seconds", 1), ("together_seconds", 2)):
+        with ThreadPoolExecutor(copies) as pool:
+            start = time.perf_counter()
+            list(pool.map(lambda loop: loop(gradients), loops[:copies]))
+            times[name] = time.perf_counter() - start
+    return times
+
+
+def cores(table: Table) -> None:
+    for repeat in range(1, 10):
+        table.fill(measure_cores, {"repeat": repeat}, gradients=100_000)
+
+
 def measure_fit(data: str, seed: int, model: str, jobs: int) -> Row:
     rng = np.random.default_rng(seed)
     if data == "simulated":
@@ -410,7 +438,7 @@ def large_fit(data: str, table: Table) -> None:
 PARTS: dict[str, Callable[[Table], None]] = {
     **{
         f"bench_{p.__name__}": p
-        for p in (likelihood, assembly, ess, evidence, splits, scaling, memory, startup, grid)
+        for p in (likelihood, assembly, ess, evidence, splits, scaling, memory, startup, grid, cores)
     },
     "bench_simulated": functools.partial(large_fit, "simulated"),
     "bench_d59": functools.partial(large_fit, "iq_d59_8.phy"),
