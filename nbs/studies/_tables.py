@@ -38,13 +38,21 @@ class Unavailable(Exception):
     """A part needs a program or a data set that this machine does not have."""
 
 
-def hardware() -> str:
-    """The processor, its widest vector instructions and the number of cores."""
+def _processor() -> str:
     info = Path("/proc/cpuinfo")
-    text = info.read_text() if info.exists() else ""
-    name = re.search(r"model name\s*: (.+)", text)
-    vectors = [label for flag, label in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in text]
-    return ", ".join([name[1] if name else platform.machine(), *vectors[:1], f"{os.cpu_count()} cores"])
+    return info.read_text() if info.exists() else ""
+
+
+def vectors() -> str:
+    """The processor's widest vector instructions, or else its family."""
+    known = (("avx512f", "AVX-512"), ("avx2", "AVX2"))
+    return next((label for flag, label in known if flag in _processor()), platform.machine())
+
+
+def hardware() -> str:
+    """The processor, its vector instructions and the number of cores."""
+    name = re.search(r"model name\s*: (.+)", _processor())
+    return ", ".join([*(name.groups() if name else ()), vectors(), f"{os.cpu_count()} cores"])
 
 
 def _text(value: Any) -> str:

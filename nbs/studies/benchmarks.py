@@ -30,7 +30,7 @@ import _peers
 import numpy as np
 import pandas as pd
 from _peers import Split
-from _tables import Row, Table, Unavailable, main
+from _tables import Row, Table, Unavailable, main, vectors
 from arviz_stats.base import array_stats
 
 import phylomix_nb as pm
@@ -436,9 +436,10 @@ def large_fit(data: str, table: Table) -> None:
 
 
 PARTS: dict[str, Callable[[Table], None]] = {
+    f"bench_likelihood_{vectors()}": likelihood,  # a table for each kind of processor
     **{
         f"bench_{p.__name__}": p
-        for p in (likelihood, assembly, ess, evidence, splits, scaling, memory, startup, grid, cores)
+        for p in (assembly, ess, evidence, splits, scaling, memory, startup, grid, cores)
     },
     "bench_simulated": functools.partial(large_fit, "simulated"),
     "bench_d59": functools.partial(large_fit, "iq_d59_8.phy"),

@@ -19,10 +19,10 @@ from phylomix_nb.core._simd import (
     LOG_2,
     Vector,
     exponent,
+    has_bit,
     lane_sum,
     larger,
     load,
-    look_up,
     power_of_two,
     splat,
     store,
@@ -44,7 +44,6 @@ from phylomix_nb.inference.moves import (
 )
 from ..model._gamma_table import gamma_means, gamma_table
 from phylomix_nb.model._kernels import (
-    ALLOWS,
     BLOCK,
     Pruner,
     component_log_likelihoods,
@@ -268,9 +267,8 @@ def _prepare_sweep(chain: _Chain, w: Pruner) -> None:
             continue
         row, codes = chain.partials[v if v else n_nodes], w.codes[v]
         for i in range(4):
-            low, high = load(ALLOWS, 16 * i), load(ALLOWS, 16 * i + LANES)
             for s in range(0, chain.bounds[chain.k], LANES):
-                store(row, 4 * s + i * LANES, look_up(low, high, codes, s))
+                store(row, 4 * s + i * LANES, has_bit(codes, s, i))
     for j in range(len(chain.lengths)):
         chain.totals[j] = 0.0
         for length in chain.lengths[j]:
