@@ -1,5 +1,6 @@
 """Every notebook runs, and the package is exactly what the notebooks export."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -37,6 +38,14 @@ def modules(package):
 def test_notebook_runs(notebook):
     # nbdev_test also exits 0 when it finds nothing to run.
     assert "Success." in run(SCRIPTS / "nbdev_test", "--path", NBS / notebook)
+
+
+def test_no_page_holds_a_progress_bar_or_a_warning():
+    def streams(notebook):
+        cells = json.loads((NBS / notebook).read_text(encoding="utf-8"))["cells"]
+        return {output.get("name") for cell in cells for output in cell.get("outputs", [])}
+
+    assert not [n for n in NOTEBOOKS if "stderr" in streams(n)], "run tools/clean_pages.py"
 
 
 def test_package_matches_notebooks(tmp_path):
