@@ -157,3 +157,15 @@ def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name):
     points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)
     fresh = [log_likelihood(problem, point) for point in points]
     np.testing.assert_allclose(trace["log_likelihood"][:, 0], fresh, rtol=1e-7)
+
+
+def test_a_remembered_likelihood_follows_its_state_through_swaps():
+    """The powers are close, so swaps succeed, and no move is made that would compute the likelihood anew."""
+    rng, model, prior = np.random.default_rng(SEED), parse_model("homogeneous"), branch_prior(5, 10)
+    starts = [sample_prior(model, 5, prior, rng) for _ in range(2)]
+    problem = simulated_problem(model, starts[0], prior, 50, rng)
+    trace = sweep(problem, poor_aids(model, 5, prior), starts, [0.9999, 1], NO_MOVES, 20, rng)
+    points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)
+    fresh = [log_likelihood(problem, point) for point in points]
+    assert np.ptp(fresh) > 0
+    np.testing.assert_allclose(trace["log_likelihood"][:, 0], fresh, rtol=1e-7)
