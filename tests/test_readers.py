@@ -196,7 +196,7 @@ def test_a_wrong_declared_size_is_refused(form):
         ("", "empty"),
         (" \n\n", "empty"),
         (b"\xef\xbb\xbf", "empty"),
-        (gzip.compress(b">a\nACGT\n" * 99)[:-9], "truncated"),
+        (gzip.compress(b">a\nACGT\n" * 99, mtime=0)[:-9], "truncated"),
         (">a\nACGT\n".encode("utf-16")[:-1], "truncated"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
         (b"PK\x03\x04...", "zip"),
