@@ -282,19 +282,15 @@ def measure_scaling(taxa: int, patterns: int, k: int, seed: int, seconds: float,
     point = random_point(model, taxa, rng)
     # Columns that repeat stay apart here: the work depends on their number alone.
     found = pm.simulate(point, patterns, seed=rng).alignment.patterns
-    data = SitePatterns(found.codes.take(found.index, 1), np.ones(patterns, np.int64), np.arange(patterns))
-    problem = Problem(data.codes, data.counts, pm.parse_model(model), branch_prior(taxa))
+    codes, counts = found.codes.take(found.index, 1), np.ones(patterns, np.int64)
+    problem = Problem(codes, counts, pm.parse_model(model), branch_prior(taxa))
     compile_kernels()
     sweeps = _loops.sweep(problem, point, leaps)
     tracemalloc.start()
     sweeps(1)
     megabytes = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    return {
-        "gradient_ms": 1e3 * _loops.seconds_each(_loops.gradient(data, point), seconds),
-        "sweep_ms": 1e3 * _loops.seconds_each(sweeps, seconds),
-        "megabytes": megabytes,
-    }
+    return {"sweep_ms": 1e3 * _loops.seconds_each(sweeps, seconds), "megabytes": megabytes}
 
 
 def scaling(table: Table) -> None:
