@@ -18,8 +18,8 @@ from phylomix_nb.model._layout import places_by_label
 from phylomix_nb.model.mixtures import BranchPrior, Model, Parameters, sample_prior
 
 # A small `unseen` lets the reference decide which NNIs are tried.
-NO_MOVES = Schedule(scaling=0, independence=0, max_leapfrogs=0, unseen=0.3)
-ALL_MOVES = NO_MOVES._replace(nni=12, spr=2, clade=2, scaling=1, process=1, independence=1, max_leapfrogs=8)
+NO_MOVES = Schedule(independence=0, max_leapfrogs=0, unseen=0.3)
+ALL_MOVES = NO_MOVES._replace(nni=12, spr=2, clade=2, process=1, independence=1, max_leapfrogs=8)
 
 
 @cache
@@ -35,10 +35,11 @@ def poor_aids(model: Model, n_taxa: int, prior: BranchPrior) -> Aids:
     modes = [Laplace(0.8 * x.mean(0) + 0.2 * x[m], parents[m], root, 0.0) for m in range(len(shares))]
     sample = Sample(x[-6:], parents[-6:], np.arange(6) % len(shares))
     reference, labels = fit_reference(problem, modes, shares, sample, np.full(6, 0.2))
+    shifts = rng.normal(0, 0.3, reference.shifts.shape)
     codes, counts, _ = pm.datasets.primates().patterns
     return Aids(
         (guide_bits(np.resize(codes, (n_taxa, len(counts))), counts)[0], 0.2),
-        reference._replace(clades=reference.clades._replace(escape=0.3)),
+        reference._replace(clades=reference.clades._replace(escape=0.3), shifts=shifts),
         labels._replace(precision=2 * labels.precision),  # sharper scores make the shares matter more
         NO_MOVES,
     )

@@ -85,8 +85,8 @@ MADE_UP = {
     "ablation": (
         {"budget": 0.5},
         [
-            dict(data="primates", without="nothing", seed=1, converged=True, seconds=3.0),
-            dict(data="DS1.fasta", without="SPR", seed=1, converged=False, seconds=30.0),
+            dict(data="primates", model="Q(3)", without="nothing", seed=1, converged=True, seconds=3.0),
+            dict(data="DS1.fasta", model="Q(2)", without="SPR", seed=1, converged=False, seconds=30.0),
         ],
     ),
     "scaling": ({"leaps": 5}, [dict(taxa=n, patterns=50, k=3, sweep_ms=n, megabytes=n) for n in (20, 60)]),

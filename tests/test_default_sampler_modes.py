@@ -169,7 +169,8 @@ def test_six_modes_that_differ_only_in_which_interior_branch_is_long():
     fit, whole = pm.fit(data, "Q+t(2)", **options), pm.marginal_likelihood(data, "Q+t(2)", **options)
     modes = fit.modes()
     uneven = abs(modes["weight[1]"] - 0.5) > 0.1  # two more modes divide the blocks two and two
-    assert fit.converged and (uneven.sum(), len(modes)) == (4, 6)
+    assert fit.converged and all(len(set(run)) == 6 for run in fit.draws.basin)
+    assert uneven.sum() == 4 and len(modes) in (5, 6)  # those two are wide, and may be listed as one
     error = math.sqrt(0.2 * 0.8 / fit.diagnostics().lowest_ess)
     np.testing.assert_allclose(modes.share[uneven], modes.share[uneven].mean(), atol=4 * error)
     assert whole.reliable

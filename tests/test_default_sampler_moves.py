@@ -19,7 +19,11 @@ from statistical import (
     uniform_topologies,
 )
 
+from phylomix_nb.core._accelerate import kernel
+from phylomix_nb.data.trees import clade_masks
 from phylomix_nb.engine._evidence import estimate
+from phylomix_nb.engine.reference._clades import new_clade_scratch
+from phylomix_nb.engine.steps._clade_proposal import propose_clades
 from phylomix_nb.engine.steps._state import TREES_MOVED
 from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
 
@@ -27,7 +31,6 @@ MOVES = {
     "nni": NO_MOVES._replace(nni=18),
     "spr": NO_MOVES._replace(spr=3),
     "clade": NO_MOVES._replace(clade=8),
-    "scaling": NO_MOVES._replace(scaling=3),
     "independence": NO_MOVES._replace(independence=3),
     "process": NO_MOVES._replace(process=3),
     "hamiltonian": NO_MOVES._replace(max_leapfrogs=4),
@@ -42,7 +45,7 @@ BETAS = np.array([0, 0.3, 0.65, 1])
         ("nni", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("spr", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("clade", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
-        ("scaling", "r+t(2)", "JC", None, "log tree length"),
+        ("hamiltonian", "r+t(2)", "JC", None, "log tree length"),
         ("independence", "Q(3)", "K80", 5, "mean log weights"),
         ("process", "Q+s(2)", "K80", 5, "mean log weights"),
         ("hamiltonian", "Q+t(2)+I", "GTR", 5, "mean log rates"),
@@ -58,6 +61,24 @@ def test_each_move_keeps_the_prior(move, name, substitution, eta, moved):
     p_values = prior_invariance(sweeps(15, MOVES[move]), model, seed=SEED, prior=prior, walkers=300)
     assert moved in p_values
     assert_calibrated(p_values)
+
+
+def test_the_way_back_undoes_the_shifts_of_a_clade_proposal():
+    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(5, 5)
+    q, scratch = poor_aids(model, 5, prior).reference, new_clade_scratch(8)
+    propose = kernel(lambda q, scratch, tree, x, rng: propose_clades(q, scratch, tree, x, 0, rng))
+
+    def proposals(parent, lengths):
+        for _ in range(5000):
+            tree, new = parent.astype(np.int32), lengths.copy()
+            if propose(q, scratch, tree, new.ravel(), rng) > -np.inf:
+                yield tree, new
+
+    start, lengths = sample_prior(model, 5, prior, rng).parent, rng.normal(size=(2, 7))
+    there = next(proposals(start, lengths))
+    back = next(new for tree, new in proposals(*there) if set(clade_masks(tree)) == set(clade_masks(start)))
+    assert not np.allclose(there[1][:, :4], lengths[:, :4])  # the branches to the tips
+    np.testing.assert_allclose(back[:, :4], lengths[:, :4])
 
 
 @pytest.mark.parametrize("n_taxa", [5, 6])

@@ -77,7 +77,7 @@ def test_pairs_of_topologies_and_the_evidence_match_an_enumeration(model):
     assert evidence.reliable
     assert abs(evidence.log_z - math.log(exact.mean())) < 4 * math.hypot(evidence.se, ENUMERATION_ERROR)
 
-    fit = pm.fit(alignment, model, min_ess=1000, **OPTIONS)
+    fit = pm.fit(alignment, model, min_ess=1000, budget=2.5, **OPTIONS)
     number = {frozenset(clade_masks(pm.read_tree(newick(i), TAXA).parent)): i for i in range(15)}
     pairs = [
         [number[frozenset(clade_masks(t))] for t in pair] for pair in fit.draws.topologies.reshape(-1, 2, 8)

@@ -12,6 +12,7 @@ from _tables import Row, Table
 import phylomix_nb as pm
 from phylomix_nb.engine import _sampler, _warm_up
 from phylomix_nb.engine._tempering import Tempering, on_powers
+from phylomix_nb.engine.reference import _fitting
 from phylomix_nb.engine.reference._fitting import Sample
 from phylomix_nb.runtime._tasks import Plan
 
@@ -33,32 +34,35 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "odds of NNI": lambda: _fixed(unseen=100),
     "SPR": lambda: _fixed(spr=0),
     "clade proposal": lambda: _fixed(clade=0),
-    "scaling": lambda: _fixed(scaling=0),
+    "shifts of lengths": lambda: patch.object(_fitting, "_shifts", lambda c, *_: np.zeros((len(c.part), 3))),
     "process proposal": lambda: _fixed(process=0),
     "independence proposal": lambda: _fixed(independence=0),
     "heated chain": lambda: patch.object(_warm_up, "explore_islands", _no_islands),
     "pooling of trees": lambda: patch.object(_sampler, "pool_trees", lambda *_: None),
     "tempering": lambda: patch.object(_warm_up, "on_powers", lambda chains, _: on_powers(chains, np.ones(1))),
 }
-CASES = {  # the model, its options, and the mechanisms that have no part in its fit
-    "primates": ("Q(3)", {"eta": 2.5}, ("heated chain", "process proposal")),
-    "DS1.fasta": ("homogeneous", {"eta": 10, "substitution": "JC"}, ("tempering", "process proposal")),
-    "Devitt_2013.nex": ("Q+s(2)+I+W", {}, ("tempering",)),
-    "Brown_2012.nex": ("gamma(4)", {}, ("tempering", "process proposal")),
+FOR_TREES = "NNI", "odds of NNI", "SPR", "clade proposal", "heated chain", "pooling of trees"
+FOR_ALL = "shifts of lengths", "independence proposal"
+CASES: dict[tuple[str, str], tuple[dict[str, Any], tuple[str, ...]]] = {  # options, and what to turn off
+    ("primates", "Q(3)"): ({"eta": 2.5}, (*FOR_TREES[:4], *FOR_ALL, "tempering")),
+    ("primates", "Q+t(3)"): ({}, ("independence proposal", "tempering")),
+    ("primates", "Q(4)"): ({"eta": 2.5}, ("independence proposal", "tempering")),
+    ("DS1.fasta", "homogeneous"): ({"eta": 10, "substitution": "JC"}, FOR_TREES + FOR_ALL),
+    ("Brown_2012.nex", "gamma(4)"): ({}, FOR_TREES + FOR_ALL),
+    ("Devitt_2013.nex", "gamma(4)"): ({}, FOR_TREES + FOR_ALL),
+    ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal",)),
 }
 
 
-def measure(data: str, without: str, seed: int, budget: float) -> Row:
-    alignment, (model, options, _) = read_data(data), CASES[data]
-    given: Any = options
+def measure(data: str, model: str, without: str, seed: int, budget: float) -> Row:
+    alignment, options = read_data(data), CASES[data, model][0]
     with stopwatch() as times, MECHANISMS[without]():
-        fit = pm.fit(alignment, model, seed=seed, budget=budget, jobs=1, **given)
+        fit = pm.fit(alignment, model, seed=seed, budget=budget, jobs=1, **options)
     error = fit.diagnostics().split_error
     return {"converged": fit.converged, "seconds": times["seconds"], **ess_of(fit), "split_error": error}
 
 
 def ablation(table: Table) -> None:
-    for data, (_, _, idle) in CASES.items():
-        for without in MECHANISMS:
-            if without not in idle:
-                table.fill(measure, {"data": data, "without": without, "seed": 1}, budget=0.5)
+    for (data, model), (_, mechanisms) in CASES.items():
+        for without in ("nothing", *mechanisms):
+            table.fill(measure, {"data": data, "model": model, "without": without, "seed": 1}, budget=0.5)

@@ -100,7 +100,7 @@ def posterior(table: Table) -> None:
     runs = (
         ("Brown_2012.nex", 400_000),
         ("ef2.ali", 40_000),
-        ("Kawahara_2013.nex", 200_000),
+        ("Kawahara_2013.nex", 2_000_000),
         ("Seago_2011.nex", 150_000),
     )
     for data, generations in runs:

@@ -6,14 +6,13 @@
 __all__ = ['sample_posterior']
 
 # %% ../../nbs/engine/04_sampler.ipynb #fc8cca15
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ._runs import Run, gradient_seconds, new_runs
+from ._runs import Run, gradient_seconds, has_large_tree, new_runs, report_standing
 from ._tempering import Tempering, join
 from ._warm_up import warm_up
 from .forest._sampler import sample_trees
@@ -47,16 +46,18 @@ def _with_findings(found: Assessment, reasons: Sequence[str], notes: Sequence[st
     return replace(found, diagnostics=replace(old, reasons=reasons, notes=notes))
 
 # %% ../../nbs/engine/04_sampler.ipynb #2bd7d88c
-_LOG = logging.getLogger("phylomix_nb")
 _POOLED_TREES = "The runs disagreed about the tree at first, and pooled the trees that they had found."
 
 
-def _sample(team: list[Tempering], min_ess: float, pool_after: float) -> Plan[tuple[Assessment, bool]]:
-    "The assessed draws, and whether the budget ended them. Trees may be pooled after `pool_after` sweeps."
+def _sample(
+    team: list[Tempering], min_ess: float, pool_after: float, pool_above: float = 1.5
+) -> Plan[tuple[Assessment, bool]]:
+    "The assessed draws, and whether the budget ended them."
     problem, runs, thin = team[0].run.problem, len(team), 1
     capacity = max(1000, math.ceil(2 * min_ess / runs))
     alone = all(len(t.chains.betas) == 1 for t in team)
     longest = 1.5 * capacity if alone else capacity  # a lone chain's sweeps cost little beside its warm-up
+    longest = capacity / 4 if has_large_tree(problem) else longest  # an early look shows whether to pool
     first = int(np.clip(0.1 / gradient_seconds(problem), math.ceil(2.5 * min_ess / runs), longest))
     traces: Sequence[Trace | None] = [None] * runs
     while True:
@@ -67,19 +68,14 @@ def _sample(team: list[Tempering], min_ess: float, pool_after: float) -> Plan[tu
         traces = kept = yield [_extend(t, trace, n, thin) for t, trace in zip(team, traces, strict=True)]
         found, done = _assess(problem, kept, min_ess), done + n
         checks, left = found.diagnostics, sum(t.affordable() for t in team) // runs
-        _LOG.info(
-            "After %d sweeps: lowest ESS %.0f, highest R-hat %.2f.",
-            done,
-            checks.lowest_ess,
-            checks.highest_r_hat,
-        )
+        report_standing(problem, done, checks)
         if checks.converged or (runs == 1 and checks.lowest_ess >= min_ess):
             return found, False
         if left <= done // 10:
             return found, True
-        if checks.split_error > 0.75 / math.sqrt(min_ess) and left > 3 * done >= 3 * pool_after:
+        if checks.split_error > pool_above * 0.5 / math.sqrt(min_ess) and left > 3 * done >= 3 * pool_after:
             pool_trees(team, kept)
-            found, spent = yield from _sample(team, min_ess, pool_after=3 * done)
+            found, spent = yield from _sample(team, min_ess, pool_after=3 * done, pool_above=3)
             return _with_findings(found, (), [_POOLED_TREES]), spent
 
 # %% ../../nbs/engine/04_sampler.ipynb #6f102c28

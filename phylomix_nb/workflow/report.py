@@ -195,7 +195,13 @@ def _checks(fit: Fit) -> list[_Markup]:
     if isinstance(checks, str):
         return [_tag("p", checks), _tag("p", predictive + doubts)]
     table = checks.rename(index=lambda name: name.replace("_", " "))
-    return [_figure(fit.plot_check(), caption), _table(table, {"z": 1}), _tag("p", predictive + doubts)]
+    key = f"Multinomial measures {_FEATURES['multinomial']}. Tail is the share of simulations as far out."
+    return [
+        _figure(fit.plot_check(), caption),
+        _table(table, {"z": 1}),
+        _tag("p", key),
+        _tag("p", predictive + doubts),
+    ]
 
 
 def _convergence(fit: Fit) -> list[_Markup]:

@@ -6,7 +6,6 @@
 __all__ = ['Walk', 'stacked', 'extend_all', 'settle', 'sample_trees']
 
 # %% ../../../nbs/engine/forest/03_sampler.ipynb #bd7e6764
-import logging
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...core._accelerate import Floats
-from .._runs import Run, gradient_seconds, new_runs
+from .._runs import Run, gradient_seconds, new_runs, report_standing
 from ._moves import Chain, advance
 from ._search import Peak, find_starts
 from ..target._coordinates import decode
@@ -75,9 +74,6 @@ def _warm_up(run: Run, peak: Peak) -> Plan[Walk]:
     return walk
 
 # %% ../../../nbs/engine/forest/03_sampler.ipynb #17aa4233
-_LOG = logging.getLogger("phylomix_nb")
-
-
 def stacked(walks: list[Walk], name: str) -> Any:
     return np.array([walk.trace[name] for walk in walks])
 
@@ -98,8 +94,7 @@ def settle(runs: list[Run], min_ess: float) -> Plan[tuple[list[Walk], Assessment
         draws = decode(problem, *(stacked(walks, name) for name in ("x", "parents", "log_likelihood")))
         found = assess(problem, draws, min_ess=min_ess)
         checks = found.diagnostics
-        message = "After %d sweeps: lowest ESS %.0f, highest R-hat %.2f."
-        _LOG.info(message, walks[0].done, checks.lowest_ess, checks.highest_r_hat)
+        report_standing(problem, walks[0].done, checks)
         passed = checks.converged or (len(runs) == 1 and checks.lowest_ess >= min_ess)
         apart = (
             walks[0].done >= 1000 and checks.highest_r_hat > 1.5

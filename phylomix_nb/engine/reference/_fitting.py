@@ -142,6 +142,35 @@ def _fit_mode(mode: Laplace, x: Floats, parents: Ints, clades: Clades, lengths_a
     slopes = np.einsum("i,ij->j", pull, low[lengths_at:dense, :lengths_at])
     return centre, spread, skew, slot, low, np.append(slopes, np.log(values.sum(1)).mean())
 
+# %% ../../../nbs/engine/reference/02_fitting.ipynb #e0e183ed
+def _less_means(values: Floats, groups: Ints, prior: float = 0.0) -> tuple[Floats, Floats]:
+    "`values` less the mean of their group, and those means, which `prior` further draws pull towards zero."
+    means = np.bincount(groups.ravel(), values.ravel()) / np.maximum(np.bincount(groups.ravel()) + prior, 1)
+    return values - means[groups], means
+
+
+def _shifts(clades: Clades, sample: Sample, lengths_at: int) -> Floats:
+    "For each way to split a clade, how it changes the log lengths of the three branches that meet there."
+    shifts, (n, n_nodes), size = np.zeros((len(clades.part), 3)), sample.parents.shape, len(clades.keys)
+    if not n:
+        return shifts
+    (keys, kids), n_taxa = describe_trees(sample.parents), n_nodes // 2 + 1
+    ids, draw = np.searchsorted(clades.keys, keys), np.arange(n)[:, None]
+    part = ids[draw[..., None], kids[:, n_taxa:]].min(2)
+    known = np.repeat(np.arange(size), np.diff(clades.first)) * size + clades.part
+    choice = np.full((n, n_nodes), len(known))  # a spare one for the tips
+    choice[:, n_taxa:] = np.searchsorted(known, ids[:, n_taxa:] * size + part)
+    above = choice[draw, sample.parents[:, 1:]]
+    is_rest = ids[:, 1:] != np.append(clades.part, 0)[above]
+    ends = 3 * choice[:, 1:], 3 * above + 1 + is_rest
+    lengths = sample.x[:, lengths_at:].reshape(n, -1, n_nodes - 1).mean(1)
+    lengths -= np.log(np.exp(lengths).sum(1, keepdims=True))
+    left, total = _less_means(lengths, ids[:, 1:])[0], np.zeros(3 * len(known) + 3)
+    for end in ends * 3:
+        left, means = _less_means(left + total[end], end, prior=5)
+        total[end] = means[end]
+    return total[:-3].reshape(-1, 3)
+
 # %% ../../../nbs/engine/reference/02_fitting.ipynb #d370070b
 def _mode_features(problem: Problem, mode: Laplace, x: Floats, parents: Ints) -> tuple[Floats, Floats]:
     "The mean and spread of a mode's features, from its draws and a few from Laplace's approximation."
@@ -170,7 +199,8 @@ def fit_reference(
     factor[:] = lows
     log_det = np.log(np.einsum("mii->mi", lows)[:, : len(modes[0].root)]).sum(1)
     log_norm = np.log(probabilities) - log_det - layout.size * math.log(2 * math.pi) / 2
-    tables = probabilities, centre, spread, skew, slot, factor, lines, log_norm, clades
+    shifts = _shifts(clades, sample, layout.lengths_at)
+    tables = probabilities, centre, spread, skew, slot, factor, lines, log_norm, shifts, clades
     means, spreads = map(np.array, zip(*scores, strict=True))
     labels = new_labels(problem, means, spreads, probabilities)
     return Reference(*tables, problem.has_free_topology, layout.lengths_at), labels

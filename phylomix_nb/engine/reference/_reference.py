@@ -50,6 +50,7 @@ class Reference(NamedTuple):
     factor: Floats  # [mode, padded, padded]: the Cholesky factor L; beyond its rows, L is the identity
     tree_length: Floats  # [mode, coordinate]: the slopes of log tree length in the first z; then its mean
     log_norm: Floats  # [mode]: log of probability / (det L * (2 pi)**(size / 2))
+    shifts: Floats  # [choice, 3]: added to the log lengths above a clade and above its two halves
     clades: Clades
     free: bool  # is the topology sampled?
     lengths_at: int  # the coordinates before the branch lengths

@@ -48,10 +48,12 @@ def _translate(t: Tempering, other: Tempering) -> Sample:
 
 def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:
     "Fit each run's reference to the draws of all."
-    for t, trace in zip(team, traces, strict=True):
-        t.training = pool(t.training, states(trace))
+    n_taxa, weights = team[0].run.problem.n_taxa, []
+    for t, new in zip(team, map(states, traces), strict=True):
+        weights += [np.full(len(t.training.x), 0.2 * len(new.x) / len(t.training.x)), np.ones(len(new.x))]
+        t.training = pool(t.training, new)
     for t in team:
         sample = pool(*(_translate(t, other) for other in team))
-        t.refit(t.aids.reference.probabilities, sample, np.ones(len(sample.x)))
-        t.reschedule(independence=4)
+        t.refit(t.aids.reference.probabilities, sample, np.concatenate(weights))
+        t.reschedule(independence=4, spr=n_taxa / 2, clade=6 * n_taxa)
         t.restart_count()

@@ -75,7 +75,7 @@ def _plain_reference(problem: Problem) -> tuple[Reference, Labels]:
 
 def _move_tree(problem: Problem, bits: Bits, x: Floats, parent: Ints, seed: Any) -> dict[str, Any]:
     chains = Chains(np.ones(1), x[None], parent[None], np.zeros(1, int), np.zeros(1, bool), np.ones(1))
-    still = Schedule(scaling=0, independence=0, max_leapfrogs=0)
+    still = Schedule(independence=0, max_leapfrogs=0)
     aids = Aids(
         bits, *_plain_reference(problem), still._replace(nni=4 * problem.n_taxa, spr=5 * problem.n_taxa)
     )

@@ -11,6 +11,7 @@ import math
 from ...core._accelerate import Floats, Ints, Rng, inner
 from ..reference._clades import Clades, CladeScratch, find_clade
 from ..reference._reference import Reference, redraw_lengths
+from ..target._coordinates import length_sets
 from ...inference._shared_moves import draw_index, pick
 from ...model.compiled._clade_keys import name_clades
 
@@ -42,13 +43,13 @@ def _draw_clades(q: Clades, s: CladeScratch, top: int, rng: Rng) -> tuple[int, f
 
 
 @inner
-def _log_chance(q: Clades, a: int, b: int) -> float:
-    "The log chance that a clade splits into the halves with keys `a` and `b`, among its known splits."
+def _find_choice(q: Clades, a: int, b: int) -> int:
+    "The number of the split into the halves with keys `a` and `b`, or -1 if it is not known."
     c = find_clade(q.keys, a ^ b)
     for choice in range(q.first[c], q.first[min(c + 1, len(q.keys))]):
         if q.keys[q.part[choice]] == min(a, b):
-            return math.log(q.chance[choice])
-    return -math.inf
+            return choice
+    return -1
 
 # %% ../../../nbs/engine/steps/05_clade_proposal.ipynb #8318449c
 @inner
@@ -62,7 +63,10 @@ def resplit(q: Clades, s: CladeScratch, parent: Ints, rng: Rng) -> tuple[int, fl
     keys, holder, gone = s.tree.keys, s.lists[HOLDER], s.lists[GONE]
     gone[0], listed, back = top, 1, 0.0
     for i in range(n):
-        back += _log_chance(q, keys[s.tree.kids[gone[i], 0]], keys[s.tree.kids[gone[i], 1]])
+        choice = _find_choice(q, keys[s.tree.kids[gone[i], 0]], keys[s.tree.kids[gone[i], 1]])
+        if choice < 0:
+            return 1, -math.inf
+        back += math.log(q.chance[choice])
         for u in s.tree.kids[gone[i]]:
             gone[listed], listed = u, listed + (holder[u] < 0)
     for u in range(len(parent)):
@@ -74,11 +78,29 @@ def resplit(q: Clades, s: CladeScratch, parent: Ints, rng: Rng) -> tuple[int, fl
 
 # %% ../../../nbs/engine/steps/05_clade_proposal.ipynb #5d362ebd
 @inner
+def _shift(q: Reference, s: CladeScratch, parent: Ints, lengths: Floats, n: int, sign: float) -> None:
+    "Add or take away the shifts of the `n` nodes that are rearranged, as `s.tree` has them."
+    keys = s.tree.keys
+    for v in s.lists[GONE, :n]:
+        a, b = s.tree.kids[v, 0], s.tree.kids[v, 1]
+        choice, (part, rest) = (
+            _find_choice(q.clades, keys[a], keys[b]),
+            (a, b) if keys[a] < keys[b] else (b, a),
+        )
+        for at in length_sets(lengths, parent):
+            for j, u in enumerate((v, part, rest)):
+                lengths[at + u] += sign * q.shifts[choice, j]
+
+
+@inner
 def propose_clades(
     q: Reference, scratch: CladeScratch, parent: Ints, lengths: Floats, m: int, rng: Rng
 ) -> float:
     "The proposal in mode `m`."
     n, log_ratio = resplit(q.clades, scratch, parent, rng)
+    if n == 1:
+        return log_ratio
+    _shift(q, scratch, parent, lengths, n, -1.0)
     for i in range(1, n):
         v = scratch.lists[GONE, i]
         old, new = (
@@ -86,4 +108,6 @@ def propose_clades(
             find_clade(q.clades.keys, scratch.lists[MADE, i]),
         )
         log_ratio += redraw_lengths(q, lengths, parent, v, (old, new, m), rng)
+    name_clades(scratch.tree, parent)
+    _shift(q, scratch, parent, lengths, n, 1.0)
     return log_ratio

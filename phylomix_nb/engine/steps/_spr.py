@@ -163,25 +163,14 @@ def propose_spr(g: Guide, parent: Ints, lengths: Floats, trust: float, rng: Rng)
 
 # %% ../../../nbs/engine/steps/04_spr.ipynb #4ee04f11
 @kernel
-def _anneal(g: Guide, parent: Ints, trust: float, rng: Rng) -> None:
-    n_moves = 30 * len(parent)
-    for i in range(n_moves):
-        propose_spr(g, parent, g.odds[:0], trust * (i + 1) / n_moves, rng)
-
-
-@kernel
 def _place(g: Guide, parent: Ints, tip: int, trust: float, rng: Rng) -> None:
     arrange(parent, g.kids, g.order)
     _regraft(g, parent, g.odds[:0], tip, 0, trust, rng)
 
 
-def _add_stepwise(g: Guide, parent: Ints, trust: float, rng: Rng) -> None:
+def improve_by_parsimony(g: Guide, parent: Ints, trust: float, rng: Rng) -> None:
     tips, order = g.tips.copy(), 1 + rng.permutation(len(g.tips) - 1)
     g.tips[1:] = ~np.uint64(0)
     for tip in [*order, *order]:  # the second time among all the others
         g.tips[tip] = tips[tip]
         _place(g, parent, tip, trust, rng)
-
-
-def improve_by_parsimony(g: Guide, parent: Ints, trust: float, rng: Rng) -> None:
-    (_anneal if len(g.tips) <= 250 else _add_stepwise)(g, parent, trust, rng)

@@ -37,7 +37,6 @@ class Schedule(NamedTuple):
     nni: float = 0  # steps of the tour
     spr: float = 0
     clade: float = 0
-    scaling: float = 0.25
     process: float = 0
     independence: float = 1
     max_leapfrogs: float = 32  # 0 turns the Hamiltonian step off

@@ -47,7 +47,7 @@ def plot_search(table: pd.DataFrame, best: str, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_locator(FixedLocator([0, -5, *(-a * 10**n for n in range(1, 7) for a in (1, 3))]))
     ax.yaxis.set_major_formatter(ScalarFormatter())
     ax.set_ylim(1.3 * table.behind.min() - 1, max(table.behind.max(), 0) + 2)
-    ax.set(xlabel="components, k", ylabel=f"log Z relative to {best}")
+    ax.set(xlabel="components, k", ylabel=f"log Z relative to {best}\n(logarithmic below −10)")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     sns.despine(ax=ax)
     return ax

@@ -79,7 +79,7 @@ def _inputs(args: argparse.Namespace, models: list[str] | None) -> tuple[Alignme
     return alignment, None if args.tree is None else read(args.tree, alignment.taxa, encoding=args.encoding)
 
 # %% ../../../nbs/workflow/commands/04_run.ipynb #42e873dd
-SEARCH_FACTOR = 8  # a search with its fit, against a fit of gamma(4)
+SEARCH_FACTOR = {"dna": 8, "protein": 20}  # a search with its fit, against a fit of gamma(4)
 
 
 def _described(alignment: Alignment) -> str:
@@ -110,11 +110,15 @@ def _outlook(request: Request) -> str:
     from phylomix_nb.engine._runs import rough_seconds
 
     problems = [request.problem_of("gamma(4)")] if request.searches else request.problems
-    each = [rough_seconds(problem) for problem in problems]
-    minutes = (SEARCH_FACTOR * each[0] if request.searches else sum(each) + max(each)) / 60
+    each = [rough_seconds(problem, request.settings.get("budget", 1.0)) for problem in problems]
+    factor = SEARCH_FACTOR[request.alignment.alphabet]
+    minutes = (factor * each[0] if request.searches else sum(each) + max(each)) / 60
     first = "screen models, weigh the best few" if request.searches else "weigh the models"
     time = f"{minutes / 60:.0f} hours" if minutes > 100 else f"{float(f'{max(minutes, 2):.1g}'):.0f} minutes"
-    return f"The plan: {first}, then fit the winner. Expect roughly {time}, divided by the cores."
+    return (
+        f"The plan: {first}, then fit the winner.\n"
+        f"Expect roughly {time}, divided by the cores, or several times that if the runs are slow to agree."
+    )
 
 # %% ../../../nbs/workflow/commands/04_run.ipynb #33447730
 def _to_fit(out: Path, comparison: Comparison, weighed: bool) -> str:
