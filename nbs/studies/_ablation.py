@@ -23,6 +23,17 @@ def _fixed(**fields: float) -> AbstractContextManager[Any]:
     return patch.object(Tempering, "reschedule", lambda t, **changes: reschedule(t, **changes | fields))
 
 
+def _flattened(**tables: float) -> AbstractContextManager[Any]:
+    """Fill some of the tables that guide a rearrangement with one value each."""
+    fit = _fitting.fit_rearrangements
+
+    def flat(*args: Any) -> Any:
+        found = fit(*args)
+        return found._replace(**{name: np.full_like(getattr(found, name), x) for name, x in tables.items()})
+
+    return patch.object(_fitting, "fit_rearrangements", flat)
+
+
 def _no_islands(t: Tempering) -> Plan[Sample]:
     yield []
     return Sample._make(a[:0] for a in t.training)
@@ -34,7 +45,8 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "odds of NNI": lambda: _fixed(unseen=100),
     "SPR": lambda: _fixed(spr=0),
     "clade proposal": lambda: _fixed(clade=0),
-    "shifts of lengths": lambda: patch.object(_fitting, "_shifts", lambda c, *_: np.zeros((len(c.part), 3))),
+    "shifts of lengths": lambda: _flattened(shifts=0, widths=1),
+    "slowness of clades": lambda: _flattened(slowness=1),
     "process proposal": lambda: _fixed(process=0),
     "independence proposal": lambda: _fixed(independence=0),
     "heated chain": lambda: patch.object(_warm_up, "explore_islands", _no_islands),
@@ -42,7 +54,7 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "tempering": lambda: patch.object(_warm_up, "on_powers", lambda chains, _: on_powers(chains, np.ones(1))),
 }
 FOR_TREES = "NNI", "odds of NNI", "SPR", "clade proposal", "heated chain", "pooling of trees"
-FOR_ALL = "shifts of lengths", "independence proposal"
+FOR_ALL = "shifts of lengths", "slowness of clades", "independence proposal"
 CASES: dict[tuple[str, str], tuple[dict[str, Any], tuple[str, ...]]] = {  # options, and what to turn off
     ("primates", "Q(3)"): ({"eta": 2.5}, (*FOR_TREES[:4], *FOR_ALL, "tempering")),
     ("primates", "Q+t(3)"): ({}, ("independence proposal", "tempering")),

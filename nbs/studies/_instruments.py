@@ -1,6 +1,7 @@
 """What the benchmarks measure with: data files, clocks, memory and the effective sample size."""
 
 import functools
+import logging
 import multiprocessing
 import os
 import re
@@ -61,7 +62,8 @@ def apart(measure: Callable[..., Row]) -> Callable[..., Row]:
 
 
 def quiet() -> None:
-    """The tables record whether each run converged, so the warning adds nothing."""
+    """Show the progress lines, but not the warning: the tables record whether each run converged."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     warnings.simplefilter("ignore", pm.ConvergenceWarning)
 
 

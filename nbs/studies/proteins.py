@@ -9,12 +9,11 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin, and would count as CPU time
 
 import functools
-import warnings
 from typing import Any
 
+from _instruments import apart, data_file, peak_megabytes, quiet
 from _measure import evidence_row, timed, verdict
 from _tables import Row, Table, main
-from benchmarks import data_file
 
 import phylomix_nb as pm
 
@@ -31,7 +30,7 @@ def compile_kernels() -> None:
 def timed_fit(file: str, **options: Any) -> tuple[pm.Fit, Row]:
     alignment = pm.read_alignment(data_file(file))
     compile_kernels()
-    fit, times = timed(pm.fit, alignment, **options)
+    fit, times = timed(pm.fit, alignment, jobs=1, **options)
     return fit, {**verdict(fit), **times, "reasons": " | ".join(fit.diagnostics().reasons)}
 
 
@@ -44,7 +43,8 @@ def measure_ef2(**options: Any) -> Row:
     fit, whole = timed_fit("ef2.ali", **options)
     score, variety, n = fit.loo(), fit.check().loc["states_per_site"], fit.alignment.n_sites
     loo = {"loo_per_site": round(score.elpd / n, 4), "loo_reliable": score.reliable}
-    return {**loo, **{name: round(variety[name], 4) for name in ("observed", "mean", "z")}, **whole}
+    checked = {name: round(variety[name], 4) for name in ("observed", "mean", "z")}
+    return {**loo, **checked, "megabytes": round(peak_megabytes()), **whole}
 
 
 def measure_microsporidia(**options: Any) -> Row:
@@ -65,8 +65,8 @@ def lysozymes(table: Table) -> None:
 
 
 def ef2(table: Table) -> None:
-    for model, substitution in [("gamma(4)", "LG"), ("C10+G", "LG")]:
-        table.fill(measure_ef2, {"model": model, "substitution": substitution, "seed": 1}, **SHORT)
+    for model, substitution in [("gamma(4)", "LG"), ("C10+G", "LG"), ("C60+G", "LG"), ("C60+G", "Poisson")]:
+        table.fill(apart(measure_ef2), {"model": model, "substitution": substitution, "seed": 1}, **SHORT)
 
 
 def microsporidia(table: Table) -> None:
@@ -75,7 +75,7 @@ def microsporidia(table: Table) -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.ConvergenceWarning)  # the tables record each verdict
+    quiet()
     main(
         {"protein_lysozymes": lysozymes, "protein_ef2": ef2, "protein_microsporidia": microsporidia}, __doc__
     )

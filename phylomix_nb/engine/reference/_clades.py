@@ -133,32 +133,32 @@ def draw_tree(q: Clades, s: CladeScratch, parent: Ints, rng: Rng) -> None:
                 new += 1
 
 # %% ../../../nbs/engine/reference/00_clades.ipynb #ff81467a
-def _choices(parents: Ints, weights: Floats, nearby: float) -> tuple[Ints, Ints, Floats]:
-    "The keys of the two halves, and the weight, of every split in the trees and their neighbours."
-    (keys, kids), n_taxa = describe_trees(parents), parents.shape[1] // 2 + 1
-    tree, v = (x.ravel() for x in np.mgrid[: len(parents), n_taxa : parents.shape[1]])
-    a, b, weight = keys[tree, kids[tree, v, 0]], keys[tree, kids[tree, v, 1]], weights[tree]
-    found, has_sibling = [(a, b, weight)], parents[tree, v] > 0
-    sibling = (keys[tree, parents[tree, v]] ^ a ^ b)[has_sibling]
-    a, b, weight = a[has_sibling], b[has_sibling], nearby * weight[has_sibling]
-    for x, y in ((a, b), (b, a)):
-        found += [(sibling, x, weight), (sibling ^ x, y, weight)]
-    left, right, weight = map(np.concatenate, zip(*found, strict=True))
-    return left, right, weight
-
-# %% ../../../nbs/engine/reference/00_clades.ipynb #8722dbc7
 def _totals(groups: Ints, weights: Floats) -> Floats:
     return np.asarray(np.bincount(groups, weights), float)
 
 
+def _choices(parents: Ints, weights: Floats, nearby: float) -> tuple[Ints, Ints, Floats, int]:
+    "The halves' keys and the weight of each split, and how many of the first are the trees' own."
+    (keys, kids), n_taxa = describe_trees(parents), parents.shape[1] // 2 + 1
+    tree, v = (x.ravel() for x in np.mgrid[: len(parents), n_taxa : parents.shape[1]])
+    a, b = np.sort(keys[tree[:, None], kids[tree, v]]).T
+    sibling = np.where(parents[tree, v] > 0, keys[tree, parents[tree, v]] ^ a ^ b, 0)
+    _, example, repeats = np.unique(a + 3 * b + 7 * sibling, return_index=True, return_inverse=True)
+    a, b, sibling, weight = a[example], b[example], sibling[example], _totals(repeats, weights[tree])
+    found, inside = [(a, b, weight)], sibling != 0
+    a, b, sibling, weight = a[inside], b[inside], sibling[inside], nearby * weight[inside]
+    for x, y in ((a, b), (b, a)):
+        found += [(sibling, x, weight), (sibling ^ x, y, weight)]
+    left, right, weight = map(np.concatenate, zip(*found, strict=True))
+    return left, right, weight, len(example)
+
+# %% ../../../nbs/engine/reference/00_clades.ipynb #8722dbc7
 def fit_clades(parents: Ints, weights: Floats) -> Clades:
     "The conditional clade distribution of a weighted sample of trees."
     n_taxa = parents.shape[1] // 2 + 1
-    _, example, repeats = np.unique(describe_trees(parents)[0].sum(1), return_index=True, return_inverse=True)
-    left, right, weight = _choices(parents[example], _totals(repeats, weights), nearby=0.02 / n_taxa)
+    left, right, weight, held = _choices(parents, weights, nearby=0.02 / n_taxa)
     keys, ids = np.unique(np.concatenate([left, right, left ^ right]), return_inverse=True)
     a, b, whole = ids.reshape(3, -1)
-    held = len(example) * (n_taxa - 2)  # the trees' own splits come first
     support = np.bincount(whole[:held], weight[:held], len(keys) + 1) / weights.sum()
     _, example, which = np.unique(
         whole * len(keys) + np.minimum(a, b), return_index=True, return_inverse=True

@@ -15,6 +15,7 @@ import numpy as np
 from ...core._accelerate import Floats, Ints, aligned
 from ...core._linear_algebra import factorise, gram, padded
 from ._clades import Clades, fit_clades
+from ._rearrangements import fit_rearrangements, no_rearrangements
 from ._reference import Reference, first_entry, remove_skew, skews
 from ..target._coordinates import new_layout
 from ..target._labels import Labels, features, new_labels
@@ -142,35 +143,6 @@ def _fit_mode(mode: Laplace, x: Floats, parents: Ints, clades: Clades, lengths_a
     slopes = np.einsum("i,ij->j", pull, low[lengths_at:dense, :lengths_at])
     return centre, spread, skew, slot, low, np.append(slopes, np.log(values.sum(1)).mean())
 
-# %% ../../../nbs/engine/reference/02_fitting.ipynb #e0e183ed
-def _less_means(values: Floats, groups: Ints, prior: float = 0.0) -> tuple[Floats, Floats]:
-    "`values` less the mean of their group, and those means, which `prior` further draws pull towards zero."
-    means = np.bincount(groups.ravel(), values.ravel()) / np.maximum(np.bincount(groups.ravel()) + prior, 1)
-    return values - means[groups], means
-
-
-def _shifts(clades: Clades, sample: Sample, lengths_at: int) -> Floats:
-    "For each way to split a clade, how it changes the log lengths of the three branches that meet there."
-    shifts, (n, n_nodes), size = np.zeros((len(clades.part), 3)), sample.parents.shape, len(clades.keys)
-    if not n:
-        return shifts
-    (keys, kids), n_taxa = describe_trees(sample.parents), n_nodes // 2 + 1
-    ids, draw = np.searchsorted(clades.keys, keys), np.arange(n)[:, None]
-    part = ids[draw[..., None], kids[:, n_taxa:]].min(2)
-    known = np.repeat(np.arange(size), np.diff(clades.first)) * size + clades.part
-    choice = np.full((n, n_nodes), len(known))  # a spare one for the tips
-    choice[:, n_taxa:] = np.searchsorted(known, ids[:, n_taxa:] * size + part)
-    above = choice[draw, sample.parents[:, 1:]]
-    is_rest = ids[:, 1:] != np.append(clades.part, 0)[above]
-    ends = 3 * choice[:, 1:], 3 * above + 1 + is_rest
-    lengths = sample.x[:, lengths_at:].reshape(n, -1, n_nodes - 1).mean(1)
-    lengths -= np.log(np.exp(lengths).sum(1, keepdims=True))
-    left, total = _less_means(lengths, ids[:, 1:])[0], np.zeros(3 * len(known) + 3)
-    for end in ends * 3:
-        left, means = _less_means(left + total[end], end, prior=5)
-        total[end] = means[end]
-    return total[:-3].reshape(-1, 3)
-
 # %% ../../../nbs/engine/reference/02_fitting.ipynb #d370070b
 def _mode_features(problem: Problem, mode: Laplace, x: Floats, parents: Ints) -> tuple[Floats, Floats]:
     "The mean and spread of a mode's features, from its draws and a few from Laplace's approximation."
@@ -190,6 +162,7 @@ def fit_reference(
     layout, anchors = new_layout(problem), np.array([mode.parent for mode in modes])
     trees, weights = np.vstack([anchors, sample.parents]), np.append(probabilities, tree_weights)
     clades, parts, scores = fit_clades(trees, weights), [], []
+    n_sets = (layout.size - layout.lengths_at) // (2 * problem.n_taxa - 3)
     for m, mode in enumerate(modes):
         x, parents = sample.x[sample.modes == m], sample.parents[sample.modes == m]
         parts.append(_fit_mode(mode, x, parents, clades, layout.lengths_at))
@@ -199,8 +172,12 @@ def fit_reference(
     factor[:] = lows
     log_det = np.log(np.einsum("mii->mi", lows)[:, : len(modes[0].root)]).sum(1)
     log_norm = np.log(probabilities) - log_det - layout.size * math.log(2 * math.pi) / 2
-    shifts = _shifts(clades, sample, layout.lengths_at)
-    tables = probabilities, centre, spread, skew, slot, factor, lines, log_norm, shifts, clades
+    lengths = sample.x[:, layout.lengths_at :].reshape(len(sample.x), n_sets, 2 * problem.n_taxa - 3)
+    if problem.has_free_topology and len(lengths):
+        guide = fit_rearrangements(clades, sample.parents, lengths, sample.modes, len(modes), tree_weights)
+    else:
+        guide = no_rearrangements(clades, len(modes), n_sets)
+    tables = probabilities, centre, spread, skew, slot, factor, lines, log_norm, guide, clades
     means, spreads = map(np.array, zip(*scores, strict=True))
     labels = new_labels(problem, means, spreads, probabilities)
     return Reference(*tables, problem.has_free_topology, layout.lengths_at), labels

@@ -15,6 +15,7 @@ import numpy as np
 from ...core._accelerate import Flags, Floats, Ints, Rng, inner
 from ...core._linear_algebra import add_scaled, clear, dot
 from ._clades import Clades, CladeScratch, log_tree_chance, new_clade_scratch
+from ._rearrangements import Rearrangements
 from ..target._coordinates import length_sets
 
 # %% ../../../nbs/engine/reference/01_reference.ipynb #b0a67064
@@ -50,7 +51,7 @@ class Reference(NamedTuple):
     factor: Floats  # [mode, padded, padded]: the Cholesky factor L; beyond its rows, L is the identity
     tree_length: Floats  # [mode, coordinate]: the slopes of log tree length in the first z; then its mean
     log_norm: Floats  # [mode]: log of probability / (det L * (2 pi)**(size / 2))
-    shifts: Floats  # [choice, 3]: added to the log lengths above a clade and above its two halves
+    rearrangements: Rearrangements
     clades: Clades
     free: bool  # is the topology sampled?
     lengths_at: int  # the coordinates before the branch lengths

@@ -55,5 +55,5 @@ def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:
     for t in team:
         sample = pool(*(_translate(t, other) for other in team))
         t.refit(t.aids.reference.probabilities, sample, np.concatenate(weights))
-        t.reschedule(independence=4, spr=n_taxa / 2, clade=6 * n_taxa)
+        t.reschedule(independence=4, spr=n_taxa / 4, clade=20 * n_taxa)
         t.restart_count()

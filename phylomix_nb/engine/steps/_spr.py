@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from ...core._accelerate import Codes, Floats, Ints, Rng, inner, kernel, once
+from ...core._accelerate import Codes, Flags, Floats, Ints, Rng, inner, kernel, once
 from ..target._coordinates import length_sets
 from ...inference._shared_moves import pick
 from ...model.compiled._columns import n_states
@@ -30,6 +30,7 @@ class Guide(NamedTuple):
     tips: NDArray[np.uint64]
     below: NDArray[np.uint64]
     above: NDArray[np.uint64]
+    blank: Flags  # [taxon]: is it unknown at every site of the guide?
     sites_per_bit: float
     odds: Floats  # [node]
     kids: Ints
@@ -51,8 +52,9 @@ def guide_bits(codes: Codes, counts: Ints, limit: int = 4096) -> Bits:
 def new_guide(tips: NDArray[np.uint64], sites_per_bit: float) -> Guide:
     n = 2 * len(tips) - 2
     below, above = np.zeros((2, n, *tips.shape[1:]), np.uint64)
+    blank = (~tips == 0).all((1, 2))
     return Guide(
-        tips.copy(), below, above, sites_per_bit, np.zeros(n), np.zeros((n, 2), int), np.zeros(n, int)
+        tips.copy(), below, above, blank, sites_per_bit, np.zeros(n), np.zeros((n, 2), int), np.zeros(n, int)
     )
 
 # %% ../../../nbs/engine/steps/04_spr.ipynb #56c0be12
@@ -101,11 +103,16 @@ def _regraft_costs(g: Guide, parent: Ints, v: int, root: int) -> None:
 
 # %% ../../../nbs/engine/steps/04_spr.ipynb #0b8fe899
 @inner
+def _log_sum(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+@inner
 def _carry(parent: Ints, lengths: Floats, joint: int, sibling: int, target: int, flip: bool) -> None:
     "Take `joint` out from above `sibling` and put it in above `target`."
     for at in length_sets(lengths, parent):
         a, b, whole = lengths[at + joint], lengths[at + sibling], lengths[at + target]
-        merged = max(a, b) + math.log1p(math.exp(-abs(a - b)))
+        merged = _log_sum(a, b)
         lengths[at + sibling] = merged
         lengths[at + joint] = whole + (b if flip else a) - merged
         lengths[at + target] = whole + (a if flip else b) - merged
@@ -136,12 +143,15 @@ def _regraft(g: Guide, parent: Ints, lengths: Floats, v: int, root: int, trust: 
     joint = parent[v]
     sibling = g.kids[joint, 0] + g.kids[joint, 1] - v
     _regraft_costs(g, parent, v, root)
-    fewest, total, target = math.inf, 0.0, sibling
+    fewest, most, total, target = math.inf, 0.0, 0.0, sibling
     for cost in g.odds:
-        fewest = min(fewest, cost)
+        fewest, most = min(fewest, cost), max(most, cost if cost < math.inf else 0.0)
     for u in range(len(parent)):
         if g.odds[u] < math.inf:
             g.odds[u] = math.exp(-trust * g.sites_per_bit * (g.odds[u] - fewest)) + 1e-3 / len(parent)
+            for at in length_sets(lengths[: len(lengths) * (most == 0)], parent):
+                own = lengths[at + u]
+                g.odds[u] *= math.exp(_log_sum(own, lengths[at + joint]) if u == sibling else own)
             total += g.odds[u]
             if rng.random() * total < g.odds[u]:
                 target = u
@@ -157,7 +167,11 @@ def propose_spr(g: Guide, parent: Ints, lengths: Floats, trust: float, rng: Rng)
     root = pick(rng, len(g.tips))
     _swap_root(parent, lengths, root)
     arrange(parent, g.kids, g.order)
-    log_ratio = _regraft(g, parent, lengths, g.order[pick(rng, len(parent) - 2)], root, trust, rng)
+    for _ in range(4):
+        v = g.order[pick(rng, len(parent) - 2)]
+        if v < len(g.tips) and g.blank[0 if v == root else v]:
+            break
+    log_ratio = _regraft(g, parent, lengths, v, root, trust, rng)
     _swap_root(parent, lengths, root)
     return log_ratio
 

@@ -25,6 +25,7 @@ class NamedTree(NamedTuple):
     order: Ints  # children before parents
     keys: Ints
     sizes: Ints  # the taxa in its clade
+    parent: Ints  # the tree that is described
 
 
 @cache
@@ -34,11 +35,17 @@ def taxon_keys(n_taxa: int) -> Ints:
 
 def new_named_tree(n_nodes: int) -> NamedTree:
     order, keys, sizes = np.zeros((3, n_nodes), np.int64)
-    return NamedTree(taxon_keys(n_nodes // 2 + 1), np.zeros((n_nodes, 2), np.int64), order, keys, sizes)
+    kids, parent = np.zeros((n_nodes, 2), np.int64), np.zeros(n_nodes, np.int32)
+    return NamedTree(taxon_keys(n_nodes // 2 + 1), kids, order, keys, sizes, parent)
 
 
 @inner
 def name_clades(tree: NamedTree, parent: Ints) -> None:
+    changes = 0
+    for v in range(len(parent)):
+        changes, tree.parent[v] = changes + (tree.parent[v] != parent[v]), parent[v]
+    if not changes:
+        return
     arrange(parent, tree.kids, tree.order)
     for v in tree.order:
         if v < len(tree.taxon_keys):
