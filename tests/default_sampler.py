@@ -35,11 +35,16 @@ def poor_aids(model: Model, n_taxa: int, prior: BranchPrior) -> Aids:
     modes = [Laplace(0.8 * x.mean(0) + 0.2 * x[m], parents[m], root, 0.0) for m in range(len(shares))]
     sample = Sample(x[-6:], parents[-6:], np.arange(6) % len(shares))
     reference, labels = fit_reference(problem, modes, shares, sample, np.full(6, 0.2))
-    shifts = rng.normal(0, 0.3, reference.shifts.shape)
+    guide = reference.rearrangements
+    guide = guide._replace(
+        shifts=rng.normal(0, 0.15, guide.shifts.shape),
+        widths=rng.lognormal(0, 0.3, guide.widths.shape),
+        slowness=rng.random(guide.slowness.shape),
+    )
     codes, counts, _ = pm.datasets.primates().patterns
     return Aids(
         (guide_bits(np.resize(codes, (n_taxa, len(counts))), counts)[0], 0.2),
-        reference._replace(clades=reference.clades._replace(escape=0.3), shifts=shifts),
+        reference._replace(clades=reference.clades._replace(escape=0.3), rearrangements=guide),
         labels._replace(precision=2 * labels.precision),  # sharper scores make the shares matter more
         NO_MOVES,
     )
@@ -68,14 +73,17 @@ def as_points(problem, x, parents, rng) -> list[Parameters]:
     return [draws.parameters(0, i) for i in range(len(x))]
 
 
-def sweeps(n: int, schedule: Schedule, betas=(1.0,), **changes) -> Transition:
-    """The transition that makes `n` sweeps, on a problem with `changes`.
+def sweeps(n: int, schedule: Schedule, betas=(1.0,), blank=(), **changes) -> Transition:
+    """The transition that makes `n` sweeps, on a problem with `changes` and a guide without the `blank` taxa.
 
     Only the powers 0 and 1 start in equilibrium: the first by a fresh draw, the second by relabelling.
     """
 
     def transition(problem, point, rng):
         aids = poor_aids(problem.model, problem.n_taxa, problem.prior)
+        tips = aids.bits[0].copy()
+        tips[list(blank)] = ~np.uint64(0)
+        aids = aids._replace(bits=(tips, aids.bits[1]))
         end = sweep(replace(problem, **changes), aids, [point] * len(betas), betas, schedule, n, rng, n)
         return as_points(problem, end["end_x"][-1:], end["end_parents"][-1:], rng)[0]
 

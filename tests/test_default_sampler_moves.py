@@ -30,7 +30,7 @@ from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
 MOVES = {
     "nni": NO_MOVES._replace(nni=18),
     "spr": NO_MOVES._replace(spr=3),
-    "clade": NO_MOVES._replace(clade=8),
+    "clade": NO_MOVES._replace(clade=30),
     "independence": NO_MOVES._replace(independence=3),
     "process": NO_MOVES._replace(process=3),
     "hamiltonian": NO_MOVES._replace(max_leapfrogs=4),
@@ -63,10 +63,17 @@ def test_each_move_keeps_the_prior(move, name, substitution, eta, moved):
     assert_calibrated(p_values)
 
 
+def test_moving_taxa_without_data_keeps_the_prior():
+    model, move = parse_model("Q+t(2)", "JC"), sweeps(15, MOVES["spr"], blank=(0, 2))
+    assert_calibrated(prior_invariance(move, model, seed=SEED, prior=branch_prior(5, 5), walkers=600))
+
+
 def test_the_way_back_undoes_the_shifts_of_a_clade_proposal():
     rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(5, 5)
     q, scratch = poor_aids(model, 5, prior).reference, new_clade_scratch(8)
-    propose = kernel(lambda q, scratch, tree, x, rng: propose_clades(q, scratch, tree, x, 0, rng))
+    propose = kernel(
+        lambda q, scratch, tree, x, rng: propose_clades(q, scratch, tree, x, (rng.integers(5, 8), 0), rng)
+    )
 
     def proposals(parent, lengths):
         for _ in range(5000):
@@ -74,7 +81,7 @@ def test_the_way_back_undoes_the_shifts_of_a_clade_proposal():
             if propose(q, scratch, tree, new.ravel(), rng) > -np.inf:
                 yield tree, new
 
-    start, lengths = sample_prior(model, 5, prior, rng).parent, rng.normal(size=(2, 7))
+    start, lengths = sample_prior(model, 5, prior, rng).parent, np.log(rng.exponential(0.2, (2, 7)))
     there = next(proposals(start, lengths))
     back = next(new for tree, new in proposals(*there) if set(clade_masks(tree)) == set(clade_masks(start)))
     assert not np.allclose(there[1][:, :4], lengths[:, :4])  # the branches to the tips

@@ -56,8 +56,8 @@ def _sample(
     problem, runs, thin = team[0].run.problem, len(team), 1
     capacity = max(1000, math.ceil(2 * min_ess / runs))
     alone = all(len(t.chains.betas) == 1 for t in team)
-    longest = 1.5 * capacity if alone else capacity  # a lone chain's sweeps cost little beside its warm-up
-    longest = capacity / 4 if has_large_tree(problem) else longest  # an early look shows whether to pool
+    # On a large tree an early look shows whether to pool. A lone chain costs little beside its warm-up.
+    longest = capacity * (0.25 if has_large_tree(problem) else 1.5 if alone else 1)
     first = int(np.clip(0.1 / gradient_seconds(problem), math.ceil(2.5 * min_ess / runs), longest))
     traces: Sequence[Trace | None] = [None] * runs
     while True:

@@ -23,7 +23,7 @@ class Rearrangements(NamedTuple):
         Floats  # [choice, 3]: for the branch above the clade and above its halves; the last row is for none
     )
     widths: Floats  # [choice, 3]
-    slowness: Floats  # [clade]: from 0 to 1
+    slowness: Floats  # [clade]
 
 
 def _ends(clades: Clades, ids: Ints, kids: Ints, parents: Ints) -> tuple[Ints, Ints]:
@@ -66,7 +66,8 @@ def _slowness(ids: Ints, weights: Floats, n_clades: int) -> Floats:
     found = np.array([np.bincount(ids[rows].ravel(), minlength=n_clades) / len(rows) for rows in batches])
     shares = np.array([weights[rows].sum() for rows in batches])[:, None] / weights.sum()
     variance = (shares * (found - (shares * found).sum(0)) ** 2).sum(0) + 1e-9
-    return np.asarray(variance / variance.max())
+    slow = np.sort(variance)[-1 - ids.shape[1] // 30]
+    return np.asarray(np.clip((variance / slow) ** 2, 0.01, 1))
 
 
 def no_rearrangements(clades: Clades, n_modes: int, n_sets: int) -> Rearrangements:

@@ -20,7 +20,7 @@ from ..target._coordinates import FLOOR, log_lengths
 from ..target._labels import log_share
 from ..target._likelihood import keep_trial, mark_all, mark_changes
 from ..target._posterior import log_posterior
-from ...inference._shared_moves import acceptance_threshold
+from ...inference._shared_moves import acceptance_threshold, pick
 
 # %% ../../../nbs/engine/steps/07_metropolis.ipynb #59941f68
 NNI, SPR, CLADE, PROCESS, INDEPENDENCE = range(5)  # the first fields of `Schedule`
@@ -29,10 +29,10 @@ START = -1  # no proposal, but the whole likelihood from which the local ones st
 
 @paste
 def _propose(
-    s: Setting, work: Work, state: tuple[Floats, Ints, int], kind: int, rng: Rng
+    s: Setting, work: Work, state: tuple[Floats, Ints, int, int], kind: int, rng: Rng
 ) -> tuple[int, float]:
     "Write a proposal that keeps part of the `state` to `work`; return its mode and log Hastings ratio."
-    (x, parent, m), q, lengths, old, new, log_ratio = (
+    (x, parent, m, top), q, lengths, old, new, log_ratio = (
         state,
         s.q,
         log_lengths(s.post.layout, work.x),
@@ -52,7 +52,7 @@ def _propose(
         elif kind == SPR:
             log_ratio = propose_spr(work.guide, work.parent, lengths, 0.1 * 10 ** rng.random(), rng)
         elif kind == CLADE:
-            log_ratio = propose_clades(q, work.frame.clades, work.parent, lengths, m, rng)
+            log_ratio = propose_clades(q, work.frame.clades, work.parent, lengths, (top, m), rng)
         elif kind == PROCESS:
             m, log_ratio = propose_process(q, work.z, work.x, m, rng)
     return m, log_ratio
@@ -65,7 +65,7 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
     new_x, new_parent, frame, z, lk = work.x, work.parent, work.frame, work.z, post.likelihood
     x, parent, beta, outdated, sound = chains.x[i], chains.parents[i], chains.betas[i], False, True
     lengths, new_lengths = log_lengths(post.layout, x), log_lengths(post.layout, new_x)
-    with_trees = q.free and (beta == 1 or rng.random() < schedule.lower_trees)
+    with_trees, top = q.free and (beta == 1 or rng.random() < schedule.lower_trees), 0
     if with_trees:
         start_tour(work.tour, parent, rng)
     for kind in range(START if with_trees else PROCESS, INDEPENDENCE + 1):
@@ -73,12 +73,14 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
         if fresh and outdated:
             log_q = log_reference(q, frame, x, parent, chains.modes[i], z)
             now = Densities(now.posterior, log_q, now.likelihood)
-        for _ in range(
+        for turn in range(
             int(fresh) if beta == 0 else 1 if kind == START else int(schedule[kind] + rng.random())
         ):
             m, log_q = chains.modes[i], now.reference
             if not fresh:
-                m, log_ratio = _propose(s, work, (x, parent, m), kind, rng)
+                if kind == CLADE and turn % 10 == 0:
+                    top = len(parent) - 1 - pick(rng, len(parent) // 2 - 1)
+                m, log_ratio = _propose(s, work, (x, parent, m, top), kind, rng)
             else:
                 copy_into(new_parent, parent)
                 m, log_q = draw_from_reference(q, frame, z, new_x, new_parent, rng)
