@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._runs import effort
+from .._runs import effort, has_large_tree
 from .._tempering import Tempering, on_powers, pool, states
 from ..reference._fitting import Sample
 from ..steps._sweep import Trace
@@ -55,5 +55,7 @@ def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:
     for t in team:
         sample = pool(*(_translate(t, other) for other in team))
         t.refit(t.aids.reference.probabilities, sample, np.concatenate(weights))
-        t.reschedule(independence=4, spr=n_taxa / 4, clade=20 * n_taxa)
+        t.reschedule(
+            independence=1 if has_large_tree(t.run.problem) else 4, spr=n_taxa / 2, clade=12 * n_taxa
+        )
         t.restart_count()
