@@ -30,7 +30,7 @@ def compile_kernels() -> None:
 def timed_fit(file: str, **options: Any) -> tuple[pm.Fit, Row]:
     alignment = pm.read_alignment(data_file(file))
     compile_kernels()
-    fit, times = timed(pm.fit, alignment, jobs=1, **options)
+    fit, times = timed(pm.fit, alignment, **options)
     return fit, {**verdict(fit), **times, "reasons": " | ".join(fit.diagnostics().reasons)}
 
 
@@ -65,7 +65,7 @@ def lysozymes(table: Table) -> None:
 
 
 def ef2(table: Table) -> None:
-    for model, substitution in [("gamma(4)", "LG"), ("C10+G", "LG"), ("C60+G", "LG"), ("C60+G", "Poisson")]:
+    for model, substitution in [("gamma(4)", "LG"), ("C10+G", "LG"), ("C60+G", "LG")]:
         table.fill(apart(measure_ef2), {"model": model, "substitution": substitution, "seed": 1}, **SHORT)
 
 
