@@ -52,8 +52,9 @@ def iqtree(sequences: Sequences, model: str, seed: int) -> float:
     """The seconds of a tree search with 1,000 ultrafast bootstraps. The model MFP searches for one."""
     if not shutil.which("iqtree2"):
         raise Unavailable("needs IQ-TREE (Debian: iqtree)")
+    known = {taxon: row for taxon, row in sequences.items() if row.strip("-?NX")}  # it refuses empty taxa
     with tempfile.TemporaryDirectory() as folder:
-        (Path(folder) / "data.fa").write_text(_fasta(sequences))
+        (Path(folder) / "data.fa").write_text(_fasta(known))
         command = ["iqtree2", "-s", "data.fa", "-m", model, "-B", "1000", "-T", "1", "-seed", str(seed)]
         before = children_seconds()
         subprocess.run(command, cwd=folder, capture_output=True, check=True)
