@@ -13,8 +13,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The matrices here are tiny: BLAS threads only compete with the test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-WARM_UP = (
-    "import phylomix_nb as pm; pm.fit(pm.datasets.primates().select(range(1, 41)), 'Q+t(2)', seed=0, {})"
+WARM_UP = "import phylomix_nb as pm; pm.fit(pm.datasets.{}().select(range(1, 41)), 'Q+t(2)', seed=0, {})"
+SAMPLERS = (
+    ("primates", "budget=0.05"),
+    ("lysozymes", "budget=0.01"),
+    ("primates", "sampler='paper', iterations=100, burn_in=0"),
 )
 
 
@@ -29,13 +32,12 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_sessionstart(session: pytest.Session) -> None:
-    """Fill the disk cache, one sampler on each core, so that workers do not all compile the same code.
+    """Fill the disk cache, all samplers at once, so that workers do not all compile the same code.
 
     A failure here is left for the tests to report.
     """
     if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
-        samplers = ("budget=0.05", "sampler='paper', iterations=100, burn_in=0")
-        commands = [[sys.executable, "-c", WARM_UP.format(options)] for options in samplers]
+        commands = [[sys.executable, "-c", WARM_UP.format(*sampler)] for sampler in SAMPLERS]
         for process in [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]:
             process.wait()
 

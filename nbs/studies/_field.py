@@ -108,16 +108,20 @@ def posterior(table: Table) -> None:
 
 
 def measure_fit(data: str, model: str, peer: str, seeds: list[int]) -> Row:
-    """Default fits with one or two seeds, beside IQ-TREE with the model `peer`."""
-    alignment = read_data(data)
+    """Default fits beside IQ-TREE with the model `peer`. A second seed is tried if the first converges."""
+    alignment, fits = read_data(data), list[pm.Fit]()
     _compile_for(alignment)
     with stopwatch() as times:
-        fits = [pm.fit(alignment, model, seed=seed, jobs=1) for seed in seeds]
+        for seed in seeds:
+            fits.append(pm.fit(alignment, model, seed=seed, jobs=1))
+            if not fits[-1].converged:
+                break
     return {
         **_size(alignment),
         "converged": all(fit.converged for fit in fits),
-        "seconds": times["seconds"] / len(seeds),
+        "seconds": times["seconds"] / len(fits),
         "megabytes": peak_megabytes(),
+        "split_error": max(fit.diagnostics().split_error for fit in fits),
         "split_difference": _largest_difference(_splits(fits[0]), _splits(fits[1])) if fits[1:] else np.nan,
         "iqtree_seconds": _peers.iqtree(alignment.sequences, peer, seeds[0]),
         "reasons": " ".join(dict.fromkeys(reason for fit in fits for reason in fit.diagnostics().reasons)),
