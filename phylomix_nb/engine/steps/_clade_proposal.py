@@ -91,7 +91,7 @@ def _choice_at(q: Clades, s: CladeScratch, v: int) -> int:
 
 @inner
 def _convert(
-    q: Reference, s: CladeScratch, lengths: Floats, step: tuple[int, int, int, int], rng: Rng
+    q: Reference, s: CladeScratch, lengths: Floats, step: tuple[int, np.int64, int, int], rng: Rng
 ) -> float:
     "For `step` = (splits, node above them, mode, sign), turn log lengths into z, or back if sign is -1."
     (n, over, m, sign), g, keys, top, log_ratio = step, q.rearrangements, s.tree.keys, s.lists[GONE, 0], 0.0
