@@ -179,13 +179,28 @@ def test_geweke(name, substitution, n_taxa):
     assert_calibrated(geweke(transition, model, seed=SEED, n_taxa=n_taxa, chains=100, steps=4))
 
 
+TREE_MOVES_GIVEN_ALLOCATIONS = NO_MOVES._replace(nni=12, spr=2, clade=4, allocated=1)
+
+
+@pytest.mark.parametrize("name", ["Q+t(2)+I", "Q+s(2)+G+W", "partition+G"])
+def test_geweke_given_allocations(name):
+    transition, model = (
+        sweeps(10, TREE_MOVES_GIVEN_ALLOCATIONS),
+        parse_model(name, "K80", region_sizes=REGIONS),
+    )
+    assert_calibrated(geweke(transition, model, seed=SEED, n_taxa=5, chains=150, steps=4))
+
+
 def test_geweke_fails_with_another_prior():
     transition = sweeps(5, ALL_MOVES, prior=branch_prior(5, 7))
     assert "log tree length" in rejected(geweke(transition, "Q+t(2)", seed=SEED, chains=60, steps=4))
 
 
-@pytest.mark.parametrize("name", ["Q+t(2)+I", "gamma(3)", "Q(2)+G+ASC+W", "partition+G"])
-def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name):
+@pytest.mark.parametrize(
+    ("name", "allocated"),
+    [("Q+t(2)+I", 0), ("gamma(3)", 0), ("Q(2)+G+ASC+W", 0), ("partition+G", 0), ("Q+s(2)+I+G+W", 0.8)],
+)
+def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name, allocated):
     """Thirty taxa make the kernel rescale, and the patterns fill several of its blocks."""
     rng, model, prior = (
         np.random.default_rng(SEED),
@@ -194,7 +209,7 @@ def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name):
     )
     problem = simulated_problem(model, sample_prior(model, 30, prior, rng), prior, 400, rng)
     starts = [sample_prior(model, 30, prior, rng) for _ in range(2)]
-    schedule = NO_MOVES._replace(nni=120, spr=20, clade=20, max_leapfrogs=2)
+    schedule = NO_MOVES._replace(nni=120, spr=20, clade=20, max_leapfrogs=2, allocated=allocated)
     trace = sweep(problem, poor_aids(model, 30, prior), starts, [0.5, 1], schedule, 20, rng)
     assert problem.n_patterns > 64 and trace["tally"][TREES_MOVED] > 20
     points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)

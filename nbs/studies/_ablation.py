@@ -48,6 +48,7 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "shifts of lengths": lambda: _flattened(shifts=0, widths=1),
     "slowness of clades": lambda: _flattened(slowness=1),
     "process proposal": lambda: _fixed(process=0),
+    "allocations": lambda: _fixed(allocated=0),
     "independence proposal": lambda: _fixed(independence=0),
     "heated chain": lambda: patch.object(_warm_up, "explore_islands", _no_islands),
     "pooling of trees": lambda: patch.object(_sampler, "pool_trees", lambda *_: None),
@@ -63,6 +64,7 @@ CASES: dict[tuple[str, str], tuple[dict[str, Any], tuple[str, ...]]] = {  # opti
     ("Brown_2012.nex", "gamma(4)"): ({}, FOR_TREES + FOR_ALL),
     ("Devitt_2013.nex", "gamma(4)"): ({}, FOR_TREES + FOR_ALL),
     ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal",)),
+    ("Brown_2012.nex", "Q+s(3)+G"): ({}, ("allocations",)),
 }
 
 

@@ -131,7 +131,7 @@ def measure_fit(data: str, model: str, peer: str, seeds: list[int]) -> Row:
 def large(table: Table) -> None:
     table.fill(apart(measure_fit), {"data": "ef2.ali", "model": "C20+G"}, peer="LG+C20+G", seeds=[1])
     for data in ("Anderson_2013.nex", "Tolley_2013.nex"):
-        table.fill(apart(measure_fit), {"data": data, "model": "Q+s(3)+G"}, peer="MFP", seeds=[1, 2])
+        table.fill(apart(measure_fit), {"data": data, "model": "Q+s(3)+G"}, peer="GTR+G", seeds=[1, 2])
 
 
 def measure_one_tree(data: str, seed: int, model: str) -> Row:

@@ -83,8 +83,8 @@ class Run:
 
     @property
     def slice(self) -> float:
-        "The gradients that make one task: about a fifth of a second."
-        return 0.2 / gradient_seconds(self.problem)
+        "The gradients that make one task: about a fifth of a second, or a second on a large tree."
+        return (1.0 if has_large_tree(self.problem) else 0.2) / gradient_seconds(self.problem)
 
 
 def new_runs(problem: Problem, seed: int, purpose: int, n: int, budget: float) -> list[Run]:

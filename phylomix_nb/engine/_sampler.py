@@ -17,7 +17,7 @@ from ._tempering import Tempering, join
 from ._warm_up import warm_up
 from .forest._sampler import sample_trees
 from .search._coverage import Findings, mass_outside, search_together, union
-from .search._islands import pool_trees
+from .search._islands import explore_together, pool_trees
 from .search._mass import weigh, weigh_all
 from .search._search import improve_tree, optimise_from
 from .steps._sweep import Trace
@@ -49,10 +49,15 @@ def _with_findings(found: Assessment, reasons: Sequence[str], notes: Sequence[st
 _POOLED_TREES = "The runs disagreed about the tree at first, and pooled the trees that they had found."
 
 
+def _disagree(split_error: float, min_ess: float, done: int, pooled: int) -> bool:
+    excess = split_error / (0.5 / math.sqrt(min_ess))
+    return excess > 3 and done * excess**2 > 20 * min_ess if pooled else excess > 1.5
+
+
 def _sample(
-    team: list[Tempering], min_ess: float, pool_after: float, pool_above: float = 1.5
+    team: list[Tempering], min_ess: float, pool_after: float, pooled: int = 0
 ) -> Plan[tuple[Assessment, bool]]:
-    "The assessed draws, and whether the budget ended them."
+    "The assessed draws, and whether the budget ended them. The runs have `pooled` so many times before."
     problem, runs, thin = team[0].run.problem, len(team), 1
     capacity = max(1000, math.ceil(2 * min_ess / runs))
     alone = all(len(t.chains.betas) == 1 for t in team)
@@ -73,9 +78,11 @@ def _sample(
             return found, False
         if left <= done // 10:
             return found, True
-        if checks.split_error > pool_above * 0.5 / math.sqrt(min_ess) and left > 3 * done >= 3 * pool_after:
+        if _disagree(checks.split_error, min_ess, done, pooled) and left > 3 * done >= 3 * pool_after:
             pool_trees(team, kept)
-            found, spent = yield from _sample(team, min_ess, pool_after=3 * done, pool_above=3)
+            if pooled == 1 and has_large_tree(problem):
+                yield from explore_together(team)
+            found, spent = yield from _sample(team, min_ess, done * (1.2 if pooled > 1 else 1), pooled + 1)
             return _with_findings(found, (), [_POOLED_TREES]), spent
 
 # %% ../../nbs/engine/04_sampler.ipynb #6f102c28

@@ -18,6 +18,7 @@ from .search._coverage import Findings
 from .search._islands import explore_islands
 from .steps._state import TREES_MOVED, Chains, Schedule
 from .steps._sweep import Aids
+from .target._allocations import work_left
 from ..runtime._tasks import Plan
 
 # %% ../../nbs/engine/03_warm_up.ipynb #46f52be9
@@ -58,7 +59,7 @@ def _pilots(run: Run, found: Findings, guess: Floats) -> Tempering:
     )
     schedule = Schedule(
         4 * problem.n_taxa, problem.n_taxa / 3, independence=0, adapt=0.1, duration=1.7, goal=0.82
-    )
+    )._replace(allocated=0.8 if has_large_tree(problem) and work_left(problem) < 0.2 else 0.0)
     return Tempering(run, tops, modes, Aids(run.bits, *fitted, schedule), chains, no_sample(modes[0]))
 
 # %% ../../nbs/engine/03_warm_up.ipynb #f5f872af
@@ -87,7 +88,7 @@ def warm_up(run: Run, found: Findings, to_reference: bool) -> Plan[Tempering]:
             new = pool(new, (yield from explore_islands(t)))
         moves = _tree_moves(problem.n_taxa, success)
         t.reschedule(
-            independence=1,
+            independence=tempered or not has_large_tree(problem),
             process=20 * by_process,
             lower_trees=0.1 if has_large_tree(problem) else 1.0,
             adapt=0.2 / (i + 2),

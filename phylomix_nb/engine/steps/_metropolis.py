@@ -8,7 +8,7 @@ __all__ = ['NNI', 'SPR', 'CLADE', 'PROCESS', 'INDEPENDENCE', 'START', 'metropoli
 # %% ../../../nbs/engine/steps/07_metropolis.ipynb #d6f9f58f
 import math
 
-from ...core._accelerate import Floats, Ints, Rng, paste
+from ...core._accelerate import Floats, Ints, Rng, inline, paste
 from ...core._linear_algebra import copy_into
 from ..reference._reference import log_reference
 from ._clade_proposal import propose_clades
@@ -16,11 +16,13 @@ from ._independence import draw_from_reference, propose_process
 from ._nni import choose_join, follow_nni, propose_nni, start_tour, step_on
 from ._spr import propose_spr
 from ._state import LIKELIHOODS, TREES_MOVED, Chains, Densities, Setting, Work
+from ..target._allocations import allocate
 from ..target._coordinates import FLOOR, log_lengths
 from ..target._labels import log_share
 from ..target._likelihood import keep_trial, mark_all, mark_changes
 from ..target._posterior import log_posterior
 from ...inference._shared_moves import acceptance_threshold, pick
+from ...model.compiled.repeats._workspace import Workspace
 
 # %% ../../../nbs/engine/steps/07_metropolis.ipynb #59941f68
 NNI, SPR, CLADE, PROCESS, INDEPENDENCE = range(5)  # the first fields of `Schedule`
@@ -58,18 +60,38 @@ def _propose(
     return m, log_ratio
 
 # %% ../../../nbs/engine/steps/07_metropolis.ipynb #d9627607
+@inline
+def _with_likelihood(old: Densities, likelihood: float) -> Densities:
+    return Densities(old.posterior - old.likelihood + likelihood, old.reference, likelihood)
+
+
+@inline
+def _part(w: Workspace, whole: Workspace) -> float:
+    "The columns and terms of `w` as a fraction of those of the `whole`."
+    return (len(w.site) * w.spans[-1, 2] + 1) / (whole.site.size + 1) if len(w.spans) else 1.0
+
+
 @paste
 def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densities, rng: Rng) -> Densities:
     "Every scheduled proposal for chain `i`, whose state has the densities `now`; returns them afterwards."
-    post, q, labels, schedule = s
-    new_x, new_parent, frame, z, lk = work.x, work.parent, work.frame, work.z, post.likelihood
+    post, _, q, labels, schedule = s
+    new_x, new_parent, frame, z = work.x, work.parent, work.frame, work.z
     x, parent, beta, outdated, sound = chains.x[i], chains.parents[i], chains.betas[i], False, True
     lengths, new_lengths = log_lengths(post.layout, x), log_lengths(post.layout, new_x)
     with_trees, top = q.free and (beta == 1 or rng.random() < schedule.lower_trees), 0
     if with_trees:
         start_tour(work.tour, parent, rng)
+    given = with_trees and beta == 1 and now.posterior > FLOOR / 2 and rng.random() < schedule.allocated
     for kind in range(START if with_trees else PROCESS, INDEPENDENCE + 1):
         local, fresh = NNI <= kind < PROCESS, kind == INDEPENDENCE
+        if given and kind in (START, PROCESS):  # into the allocations, and out again
+            work.tally[LIKELIHOODS] += 1
+            now = _with_likelihood(now, log_posterior(post, x, parent, work.gradient[:0])[1])
+            if kind == START:
+                allocate(post.likelihood.pruner, s.given.likelihood.pruner, rng)
+        target = s.given if given and kind < PROCESS else post
+        lk = target.likelihood
+        part = _part(lk.pruner, post.likelihood.pruner)
         if fresh and outdated:
             log_q = log_reference(q, frame, x, parent, chains.modes[i], z)
             now = Densities(now.posterior, log_q, now.likelihood)
@@ -91,12 +113,14 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
                 log_q = log_reference(q, frame, new_x, new_parent, m, z)
             if local:
                 mark_changes(lk, lengths, parent, new_lengths, new_parent)
-            log_p, likelihood = log_posterior(post, new_x, new_parent, work.gradient[:0])
+            log_p, likelihood = log_posterior(target, new_x, new_parent, work.gradient[:0])
             mark_all(lk)
-            work.tally[LIKELIHOODS] += (35 if kind == NNI else 100) / (len(parent) + 50) if local else 1.0
+            work.tally[LIKELIHOODS] += (
+                part * (35 if kind == NNI else 100) / (len(parent) + 50) if local else 1.0
+            )
             if kind == START:
                 keep_trial(lk)
-                sound = log_p > FLOOR
+                now, sound = _with_likelihood(now, likelihood) if given else now, log_p > FLOOR
                 continue
             gain = beta * (log_p - now.posterior) + (1 - beta) * (log_q - now.reference)
             margin = log_ratio + gain * (schedule.tree_power if local else 1.0) - acceptance_threshold(rng)

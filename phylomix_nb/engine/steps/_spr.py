@@ -68,10 +68,22 @@ def _fitch(a: NDArray[np.uint64], b: NDArray[np.uint64], out: NDArray[np.uint64]
     "Combine the state sets `a` and `b` into `out`; return the number of changes."
     changes = 0
     for i in range(a.shape[1]):
-        apart = ~(a[0, i] & b[0, i] | a[1, i] & b[1, i] | a[2, i] & b[2, i] | a[3, i] & b[3, i])
+        a0, a1, a2, a3, b0, b1, b2, b3 = (
+            a[0, i],
+            a[1, i],
+            a[2, i],
+            a[3, i],
+            b[0, i],
+            b[1, i],
+            b[2, i],
+            b[3, i],
+        )
+        apart = ~(a0 & b0 | a1 & b1 | a2 & b2 | a3 & b3)
         for state in range(4, len(a)):
             apart &= ~(a[state, i] & b[state, i])
-        for state in range(len(a)):
+        out[0, i], out[1, i] = a0 & b0 | apart & (a0 | b0), a1 & b1 | apart & (a1 | b1)
+        out[2, i], out[3, i] = a2 & b2 | apart & (a2 | b2), a3 & b3 | apart & (a3 | b3)
+        for state in range(4, len(a)):
             out[state, i] = a[state, i] & b[state, i] | apart & (a[state, i] | b[state, i])
         changes += _count_bits(apart)
     return changes

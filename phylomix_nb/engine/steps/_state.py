@@ -48,10 +48,12 @@ class Schedule(NamedTuple):
     )
     lower_trees: float = 1.0  # the chance that a lower chain gets its tree moves in a sweep
     tree_power: float = 1.0  # tree moves see the density to this power; 1 after warm-up
+    allocated: float = 0.0  # the chance that the top chain makes a sweep's tree moves given allocations
 
 
 class Setting(NamedTuple):
     post: Posterior
+    given: Posterior  # the same, given allocations
     q: Reference
     labels: Labels
     schedule: Schedule

@@ -19,6 +19,7 @@ from ._relabelling import relabelling_step
 from ._spr import Bits
 from ._state import ROUND_TRIPS, Chains, Densities, Schedule, Setting, Work, new_work
 from ._swap import swap_step
+from ..target._allocations import given_allocations
 from ..target._coordinates import FLOOR
 from ..target._labels import Labels, has_choice
 from ..target._posterior import new_posterior
@@ -76,10 +77,12 @@ def advance(
     problem: Problem, aids: Aids, chains: Chains, sweeps: range, thin: int, seed: Any
 ) -> dict[str, Any]:
     "Make `sweeps`; return the chains afterwards (`end_...`), the trace and the tally."
-    post, chains = new_posterior(problem, keep=aids.reference.free), Chains._make(map(np.array, chains))
-    s = Setting(
-        post, _writable(aids.reference), _writable(aids.labels), Schedule._make(map(float, aids.schedule))
+    schedule, chains = Schedule._make(map(float, aids.schedule)), Chains._make(map(np.array, chains))
+    post = new_posterior(
+        problem, keep=aids.reference.free and (schedule.allocated < 1 or chains.betas[0] < 1)
     )
+    given = given_allocations(post) if schedule.allocated else post
+    s = Setting(post, given, _writable(aids.reference), _writable(aids.labels), schedule)
     work, n_chains = new_work(chains, aids.labels, aids.bits), len(chains.betas)
     top = (sweeps.stop // thin - sweeps.start // thin, int((chains.betas == 1).sum()))
     states = np.zeros((*top, len(work.x))), np.zeros((*top, len(work.parent)), np.int32), np.zeros(top, int)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core._accelerate import Flags, Floats, Ints, aligned, inline, inner, paste
+from ...core._accelerate import Flags, Floats, Ints, inline, inner, paste
 from ...core._linear_algebra import sum_of
 from ._coordinates import length_sets
 from ._gene_totals import Genes, follow_genes, gene_correction, new_genes
@@ -47,6 +47,7 @@ class Likelihood(NamedTuple):
     rates: Floats  # [process, pair]
     freqs: Floats  # [process, state]
     weights: Floats  # [region, term]
+    mixing: Floats  # the same numbers, with a row for each region of the pruner
     scales: Floats  # [row]: multiplies its branch lengths
     shape_slopes: Floats  # [row]: d log(scale) / d log(shape)
     pruner: Workspace
@@ -73,10 +74,9 @@ def new_likelihood(problem: Problem, keep: bool = False) -> Likelihood:
     "With `keep`, it remembers its messages from one move to the next."
     model, at, shared = problem.model, places_of(problem.model, 2 * problem.n_taxa - 3), _columns(problem)
     rows = n_processes(model) * n_categories(model) + model.invariant
-    terms, counts = n_categories(model) if model.regions == "component" else rows, aligned(len(shared.counts))
-    counts[:] = shared.counts  # +ASC writes to them
+    terms = n_categories(model) if model.regions == "component" else rows
     process, invariant = np.arange(rows) // n_categories(model), terms - 1 if model.invariant else -1
-    w = new_workspace(shared._replace(counts=counts), terms, process, invariant, keep)
+    w = new_workspace(shared, terms, process, invariant, keep)
     rates, freqs, weights = (
         np.zeros(at.rates.shape),
         np.zeros(at.freqs.shape),
@@ -88,6 +88,7 @@ def new_likelihood(problem: Problem, keep: bool = False) -> Likelihood:
         table,
         rates,
         freqs,
+        weights,
         weights,
         np.ones(rows),
         np.zeros(rows),
@@ -199,7 +200,7 @@ def log_likelihood(lk: Likelihood, values: Floats, parent: Ints, slopes: Floats)
     if with_slopes:
         clear_slopes(lk.slopes)
     for block in range(len(w.spans)):
-        total += prune_block(w, lk.weights, block, n_todo)
+        total += prune_block(w, lk.mixing, block, n_todo)
         if with_slopes and not by_gene:
             outward_block(w, lk.slopes, block, n_todo)
     if by_gene:

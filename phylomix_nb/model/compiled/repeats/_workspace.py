@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['CHUNK', 'FIRST', 'STRIDE', 'COUNT', 'BASE', 'LOCAL', 'LENT', 'SOURCE', 'SHAPE', 'Workspace', 'base_rows',
-           'new_workspace', 'behind', 'plan_whole', 'plan_local', 'commit']
+           'empty_workspace', 'new_workspace', 'behind', 'plan_whole', 'plan_local', 'commit']
 
 # %% ../../../../nbs/model/compiled/repeats/03_workspace.ipynb #e484c04e
 from typing import NamedTuple
@@ -44,58 +44,54 @@ class Workspace(NamedTuple):
     power: Floats
 
 # %% ../../../../nbs/model/compiled/repeats/03_workspace.ipynb #0f63dc90
-def _sources(columns: Columns) -> tuple[Floats, Ints, Ints]:
-    "The rows of the letters, of which the first allows every state; `places`; and `picks`."
-    (codes, _, spans, _), size = columns, n_states(columns.codes)
-    n, width, everything = 2 * len(codes) - 4, codes.shape[1], (1 << size) - 1
-    letters = np.union1d(codes, everything)
-    places = np.zeros((len(spans), 2 * n + len(codes) + 1, 3), np.int64)
-    picks, widths = np.zeros((places.shape[1] + 2 * n, width), np.uint16), spans[:, 2] - spans[:, 1]
-    picks[n : 2 * n] = np.arange(width) - np.repeat(spans[:, 1], widths)
-    picks[2 * n : 2 * n + len(codes)] = len(letters) - 1 - np.searchsorted(letters, codes)
-    places[:, n : 2 * n, STRIDE] = places[:, n : 2 * n, COUNT] = widths[:, None]
-    places[:, 2 * n : -1, COUNT], places[:, -1, COUNT] = len(letters), 1
-    return (letters[::-1, None] >> np.arange(size) & 1).astype(float), places, picks
-
-
 def base_rows(n_taxa: int, width: int, n_letters: int) -> int:
     "The most base messages that a term can have in a block."
     return n_taxa * (width + min(n_letters, width))
 
 
-def new_workspace(
-    columns: Columns, n_terms: int, process: Ints, invariant: int = -1, keep: bool = False
+def _sources(spans: Ints, n: int, n_letters: int) -> tuple[Ints, Ints]:
+    "`places` and `picks` for `n` nodes, with every tip unknown."
+    places, widths = np.zeros((len(spans), 2 * n + n // 2 + 3, 3), np.int64), spans[:, 2] - spans[:, 1]
+    picks = np.zeros((places.shape[1] + 2 * n, widths.sum()), np.uint16)
+    picks[n : 2 * n] = np.arange(widths.sum()) - np.repeat(spans[:, 1], widths)
+    places[:, n : 2 * n, STRIDE] = places[:, n : 2 * n, COUNT] = widths[:, None]
+    places[:, 2 * n : -1, COUNT], places[:, -1, COUNT] = n_letters, 1
+    return places, picks
+
+
+def empty_workspace(
+    letters: Floats, spans: Ints, n_terms: int, matrices: Matrices, invariant: int, keep: bool
 ) -> Workspace:
-    "`process` has an entry for each set of matrices. Memory that is never written to is never taken."
-    (letters, places, picks), n_taxa, width = _sources(columns), len(columns.codes) - 1, len(columns.counts)
-    n, blocks = (
-        2 * n_taxa - 2,
-        [base_rows(n_taxa, b - a, len(letters)) for a, b in columns.spans[:, 1:3].tolist()],
-    )
-    pool_at, n_rooms = (
-        len(letters) + n_terms * (sum(blocks) if keep else max(blocks, default=0)),
-        n_taxa * keep,
-    )
+    "The first row of `letters` allows every state. Memory that is never written to is never taken."
+    n = matrices.lengths.shape[1]
+    (places, picks), n_taxa = _sources(spans, n, len(letters)), n // 2 + 1
+    blocks = [base_rows(n_taxa, b - a, len(letters)) for a, b in spans[:, 1:3].tolist()]
+    pool_at = len(letters) + n_terms * (sum(blocks) if keep else max(blocks, default=0))
+    n_rooms, width = n_taxa * keep, picks.shape[1]
     rows = aligned(pool_at + n_rooms * n_terms * width, letters.shape[1], zeros=False)
     rows[: len(letters)] = letters
     pool = np.append(n_rooms, pool_at + n_terms * width * np.arange(n_rooms)[::-1])
     return Workspace(
-        *(
-            columns.counts,
-            columns.spans,
-            invariant,
-            keep,
-            new_matrices(letters.shape[1], process, n),
-            new_view(n),
-        ),
+        *(aligned(width), spans, invariant, keep, matrices, new_view(n)),
         *(np.full((5, n), -1), np.ones(n, bool), np.zeros(n, np.int64), pool, places, picks),
         *(np.zeros(SLOTS, np.uint16), rows, np.empty(len(rows), np.int32)),
-        *(
-            np.zeros((len(places), n_terms, places.shape[1]), bool),
-            aligned(n_terms, width),
-            aligned(n_terms, width),
-        ),
+        np.zeros((len(places), n_terms, places.shape[1]), bool),
+        *(aligned(n_terms, width), aligned(n_terms, width)),
     )
+
+
+def new_workspace(
+    columns: Columns, n_terms: int, process: Ints, invariant: int = -1, keep: bool = False
+) -> Workspace:
+    "`process` has an entry for each set of matrices."
+    codes, size, n = columns.codes, n_states(columns.codes), 2 * len(columns.codes) - 4
+    held = np.zeros(1 << size, np.uint16)
+    held[codes] = held[-1] = 1
+    letters = np.flatnonzero(held)[::-1]
+    rows, held[letters] = (letters[:, None] >> np.arange(size) & 1).astype(float), np.arange(len(letters))
+    w = empty_workspace(rows, columns.spans, n_terms, new_matrices(size, process, n), invariant, keep)
+    w.counts[:], w.picks[2 * n : 2 * n + len(codes)] = columns.counts, held[codes]
+    return w
 
 # %% ../../../../nbs/model/compiled/repeats/03_workspace.ipynb #96424034
 @inline
