@@ -56,7 +56,8 @@ def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:
     for t in team:
         sample = pool(*(_translate(t, other) for other in team))
         t.refit(t.aids.reference.probabilities, sample, np.concatenate(weights))
-        t.reschedule(spr=problem.n_taxa / 2, clade=12 * problem.n_taxa)
+        spr = max(t.aids.schedule.spr, min(problem.n_taxa / 2, 30))  # each costs a pass over the whole tree
+        t.reschedule(spr=spr, clade=12 * problem.n_taxa)
         if not has_large_tree(problem):
             t.reschedule(independence=4)
         t.restart_count()
