@@ -13,11 +13,12 @@ from phylomix_nb.engine._runs import new_runs
 from phylomix_nb.engine._warm_up import warm_up
 from phylomix_nb.engine.reference._fitting import Sample
 from phylomix_nb.engine.search._coverage import search_together
-from phylomix_nb.engine.search._islands import _translate, explore_islands
+from phylomix_nb.engine.search._islands import _translate, explore_islands, explore_together
 from phylomix_nb.engine.target._coordinates import encode
 from phylomix_nb.engine.target._maxima import new_maximum
 from phylomix_nb.inference.checks._splits import index_splits
 from phylomix_nb.model._layout import places_by_label
+from phylomix_nb.model.compiled._clade_keys import describe_trees
 from phylomix_nb.model.mixtures import Problem, branch_prior, sample_prior
 from phylomix_nb.runtime._tasks import execute
 
@@ -88,3 +89,20 @@ def test_a_heated_copy_finds_rival_splits_and_leaves_the_chain_alone():
     assert len(index_splits(execute(explore_islands(t)).parents[None]).interior) > 2 * 24 - 3
     assert t.aids.schedule.tree_power == 1 and t.aids.schedule.adapt == t.done == 0
     np.testing.assert_array_equal(t.chains.x, before)
+
+
+def test_runs_that_explore_together_learn_both_islands_and_end_cold():
+    model = pm.parse_model("homogeneous", "JC")
+    problem = Problem(*pm.Alignment(TORN).patterns[:2], model, branch_prior(9))
+    runs = new_runs(problem, SEED, 0, 2, 0.2)
+    known, _ = execute(held_at([on_island(0), on_island(1)])(runs))
+    team = [execute(warm_up(run, own, to_reference=False)) for run, own in zip(runs, known, strict=True)]
+    unseen, limit = team[0].aids.schedule.unseen, runs[0].limit
+    assert set(team[0].aids.reference.clades.keys) != set(team[1].aids.reference.clades.keys)
+    execute(explore_together(team))
+    assert set(team[0].aids.reference.clades.keys) >= set(
+        describe_trees(team[1].training.parents)[0][:, 1:].flat
+    )
+    for t in team:
+        assert (t.aids.schedule.tree_power, t.aids.schedule.unseen, t.done) == (1, unseen, 0)
+        assert t.run.limit == 3 * limit

@@ -82,7 +82,7 @@ def _sample(
             pool_trees(team, kept)
             if pooled == 1 and has_large_tree(problem):
                 yield from explore_together(team)
-            found, spent = yield from _sample(team, min_ess, done * (1.2 if pooled > 1 else 1), pooled + 1)
+            found, spent = yield from _sample(team, min_ess, pool_after + 50, pooled + 1)
             return _with_findings(found, (), [_POOLED_TREES]), spent
 
 # %% ../../nbs/engine/04_sampler.ipynb #6f102c28
