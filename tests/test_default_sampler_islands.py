@@ -97,7 +97,7 @@ def test_runs_that_explore_together_learn_both_islands_and_end_cold():
     runs = new_runs(problem, SEED, 0, 2, 0.2)
     known, _ = execute(held_at([on_island(0), on_island(1)])(runs))
     team = [execute(warm_up(run, own, to_reference=False)) for run, own in zip(runs, known, strict=True)]
-    unseen, limit = team[0].aids.schedule.unseen, runs[0].limit
+    unseen = team[0].aids.schedule.unseen
     assert set(team[0].aids.reference.clades.keys) != set(team[1].aids.reference.clades.keys)
     execute(explore_together(team))
     assert set(team[0].aids.reference.clades.keys) >= set(
@@ -105,4 +105,3 @@ def test_runs_that_explore_together_learn_both_islands_and_end_cold():
     )
     for t in team:
         assert (t.aids.schedule.tree_power, t.aids.schedule.unseen, t.done) == (1, unseen, 0)
-        assert t.run.limit == 3 * limit

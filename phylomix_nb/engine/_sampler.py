@@ -80,6 +80,8 @@ def _sample(
             return found, True
         if _disagree(checks.split_error, min_ess, done, pooled) and left > 3 * done >= 3 * pool_after:
             pool_trees(team, kept)
+            for t in team:
+                t.run.limit *= 3 if pooled < 2 and has_large_tree(problem) else 1
             if pooled == 1 and has_large_tree(problem):
                 yield from explore_together(team)
             found, spent = yield from _sample(team, min_ess, pool_after + 50, pooled + 1)

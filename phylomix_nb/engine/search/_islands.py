@@ -66,8 +66,6 @@ def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:
 def explore_together(team: list[Tempering]) -> Plan[None]:
     "Teach every reference the trees that the heated runs find, and cool the runs again."
     n_taxa, unseen = team[0].run.problem.n_taxa, team[0].aids.schedule.unseen
-    for t in team:
-        t.run.limit *= 3
     for power in (0.6, 0.75) * 5 + (1.0,):
         for t in team:
             t.reschedule(tree_power=power, clade=4 * n_taxa, unseen=0.1 if power < 1 else unseen)
