@@ -182,13 +182,12 @@ def test_geweke(name, substitution, n_taxa):
 TREE_MOVES_GIVEN_ALLOCATIONS = NO_MOVES._replace(nni=12, spr=2, clade=4, allocated=1)
 
 
-@pytest.mark.parametrize("name", ["Q+t(2)+I", "Q+s(2)+G+W", "partition+G"])
+@pytest.mark.parametrize("name", ["Q+t(2)+I", "Q+t(2)+G+W", "partition+G"])
 def test_geweke_given_allocations(name):
-    transition, model = (
-        sweeps(10, TREE_MOVES_GIVEN_ALLOCATIONS),
-        parse_model(name, "K80", region_sizes=REGIONS),
-    )
-    assert_calibrated(geweke(transition, model, seed=SEED, n_taxa=5, chains=150, steps=4))
+    """It takes many sites for a wrong allocation to mislead the tree."""
+    model = parse_model(name, "K80", region_sizes=(100, 160, 40))
+    transition = sweeps(10, TREE_MOVES_GIVEN_ALLOCATIONS)
+    assert_calibrated(geweke(transition, model, seed=SEED, n_sites=300, chains=80, steps=4))
 
 
 def test_geweke_fails_with_another_prior():
