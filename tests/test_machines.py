@@ -45,6 +45,16 @@ tree, (codes, counts, _) = pm.read_tree(pm.datasets.primate_tree(), primates.tax
 [sites] = component_log_likelihoods(codes, tree.parent, [np.ones(6)], [np.full(4, 0.25)], [tree.lengths])
 print(json.dumps({"log_l": sites @ counts, "package": pm.__file__}))
 """
+EACH_ALPHABET = """
+import json, phylomix_nb as pm
+from phylomix_nb.engine.steps._sweep import _sweeps
+
+versions = []
+for alignment in pm.datasets.primates(), pm.datasets.lysozymes():
+    pm.fit(alignment.select(range(1, 21)), "gamma(4)", seed=0, budget=0.01)
+    versions.append(len(_sweeps.signatures))
+print(json.dumps(versions))
+"""
 
 
 def run(script, folder, **environment):
@@ -75,6 +85,10 @@ def plain_log_likelihood(point, codes, counts, lengths):
 def test_hot_loops_are_vector_arithmetic():
     for loop in hot_loops():
         assert loop["vector"] >= 5 and loop["vector"] > 4 * loop["scalar"], loop
+
+
+def test_the_sampler_is_compiled_for_proteins_only_when_it_meets_one(tmp_path):
+    assert run(EACH_ALPHABET, tmp_path) == [1, 2]
 
 
 @on_x86

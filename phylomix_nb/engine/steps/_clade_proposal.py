@@ -84,7 +84,7 @@ def _log_folded(x: float, mean: float) -> float:
 
 # %% ../../../nbs/engine/steps/05_clade_proposal.ipynb #5d362ebd
 @inner
-def _choice_at(q: Clades, s: CladeScratch, v: int) -> int:
+def _choice_at(q: Clades, s: CladeScratch, v: int | np.int64) -> int:
     keys, kids = s.tree.keys, s.tree.kids
     return -1 if v < len(s.tree.taxon_keys) else _find_choice(q, keys[kids[v, 0]], keys[kids[v, 1]])
 
