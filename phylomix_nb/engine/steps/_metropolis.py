@@ -59,18 +59,38 @@ def _propose(
             m, log_ratio = propose_process(q, work.z, work.x, m, rng)
     return m, log_ratio
 
-# %% ../../../nbs/engine/steps/07_metropolis.ipynb #d9627607
+# %% ../../../nbs/engine/steps/07_metropolis.ipynb #6ce04afb
 @inline
 def _with_likelihood(old: Densities, likelihood: float) -> Densities:
     return Densities(old.posterior - old.likelihood + likelihood, old.reference, likelihood)
 
 
+@paste
+def _summed_out(s: Setting, work: Work, x: Floats, parent: Ints, kind: int, rng: Rng) -> float:
+    "The likelihood with the allocations summed out. At the `START`, it also draws them."
+    work.tally[LIKELIHOODS] += 1
+    likelihood = log_posterior(s.post, x, parent, work.gradient[:0])[1]
+    if kind == START:
+        allocate(s.post.likelihood.pruner, s.given.likelihood.pruner, rng)
+    return likelihood
+
+
 @inline
-def _part(w: Workspace, whole: Workspace) -> float:
-    "The columns and terms of `w` as a fraction of those of the `whole`."
-    return (len(w.site) * w.spans[-1, 2] + 1) / (whole.site.size + 1) if len(w.spans) else 1.0
+def _price(w: Workspace, whole: Workspace, kind: int, n_nodes: int) -> float:
+    "Roughly what a tree move costs in `w`, in likelihoods of the `whole`."
+    part = (len(w.site) * w.spans[-1, 2] + 1) / (whole.site.size + 1) if len(w.spans) else 1.0
+    return float(part * (35 if kind == NNI else 100) / (n_nodes + 50))
 
 
+@inline
+def _adopt(work: Work, x: Floats, parent: Ints, kind: int) -> None:
+    "Make the proposal in `work` the state."
+    copy_into(x, work.x)
+    copy_into(parent, work.parent)
+    if kind == NNI:
+        follow_nni(work.tour, parent)
+
+# %% ../../../nbs/engine/steps/07_metropolis.ipynb #d9627607
 @paste
 def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densities, rng: Rng) -> Densities:
     "Every scheduled proposal for chain `i`, whose state has the densities `now`; returns them afterwards."
@@ -85,23 +105,19 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
     for kind in range(START if with_trees else PROCESS, INDEPENDENCE + 1):
         local, fresh = NNI <= kind < PROCESS, kind == INDEPENDENCE
         if given and kind in (START, PROCESS):  # into the allocations, and out again
-            work.tally[LIKELIHOODS] += 1
-            now = _with_likelihood(now, log_posterior(post, x, parent, work.gradient[:0])[1])
-            if kind == START:
-                allocate(post.likelihood.pruner, s.given.likelihood.pruner, rng)
+            now = _with_likelihood(now, _summed_out(s, work, x, parent, kind, rng))
         target = s.given if given and kind < PROCESS else post
         lk = target.likelihood
-        part = _part(lk.pruner, post.likelihood.pruner)
+        price = _price(lk.pruner, post.likelihood.pruner, kind, len(parent)) if local else 1.0
         if fresh and outdated:
             log_q = log_reference(q, frame, x, parent, chains.modes[i], z)
             now = Densities(now.posterior, log_q, now.likelihood)
-        for turn in range(
-            int(fresh) if beta == 0 else 1 if kind == START else int(schedule[kind] + rng.random())
-        ):
+        turns = int(fresh) if beta == 0 else 1 if kind == START else int(schedule[kind] + rng.random())
+        for turn in range(turns):
             m, log_q = chains.modes[i], now.reference
+            if kind == CLADE and turn % 10 == 0:
+                top = len(parent) - 1 - pick(rng, len(parent) // 2 - 1)
             if not fresh:
-                if kind == CLADE and turn % 10 == 0:
-                    top = len(parent) - 1 - pick(rng, len(parent) // 2 - 1)
                 m, log_ratio = _propose(s, work, (x, parent, m, top), kind, rng)
             else:
                 copy_into(new_parent, parent)
@@ -115,9 +131,7 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
                 mark_changes(lk, lengths, parent, new_lengths, new_parent)
             log_p, likelihood = log_posterior(target, new_x, new_parent, work.gradient[:0])
             mark_all(lk)
-            work.tally[LIKELIHOODS] += (
-                part * (35 if kind == NNI else 100) / (len(parent) + 50) if local else 1.0
-            )
+            work.tally[LIKELIHOODS] += price
             if kind == START:
                 keep_trial(lk)
                 now, sound = _with_likelihood(now, likelihood) if given else now, log_p > FLOOR
@@ -129,11 +143,8 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
             share = log_share(labels, work.scores, post.values, new_parent, m) if log_p > FLOOR else 0.0
             if beta == 0 or margin + beta * share > 0:
                 now, chains.modes[i] = Densities(max(FLOOR, log_p + share), log_q, likelihood), m
-                copy_into(x, new_x)
-                copy_into(parent, new_parent)
+                _adopt(work, x, parent, kind)
                 keep_trial(lk)
-                if kind == NNI:
-                    follow_nni(work.tour, parent)
                 outdated |= beta == 1
                 chains.fresh[i] |= fresh
                 work.tally[TREES_MOVED] += beta == 1 and local
