@@ -66,7 +66,7 @@ def _regraft_everywhere(problem: Problem, x: Floats, parent: Ints, v: int) -> di
 def long_branch_starts(run: Run, top: LocalMaximum) -> Plan[tuple[list[Floats], list[Ints]]]:
     "Starts that are like `top`, but for a long branch in another promising place."
     problem, n_branches = run.problem, len(top.parent) - 1
-    if not problem.has_free_topology or problem.n_taxa < 12 or run.spent > run.limit / 2:
+    if not problem.has_free_topology or problem.n_taxa < 12 or run.spent + 3 * n_branches > run.limit / 2:
         return [], []
     lengths = np.exp(log_lengths(new_layout(problem), top.x)).reshape(-1, n_branches).mean(0)
     found: list[tuple[float, Floats, Ints]] = []
