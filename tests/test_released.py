@@ -130,7 +130,7 @@ def test_no_released_name_or_argument_is_broken():
     assert not breakages(ROOT)
 
 
-def test_a_lost_module_name_or_argument_would_be_noticed(tmp_path):
+def test_a_lost_module_name_base_or_argument_would_be_noticed(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(ROOT / "phylomix_nb", tmp_path / "phylomix_nb", ignore=ignore)
     (package / "inference" / "moves.py").unlink()
@@ -138,7 +138,10 @@ def test_a_lost_module_name_or_argument_would_be_noticed(tmp_path):
     analysis.write_text(analysis.read_text("utf-8").replace("min_ess:", "ess:"), "utf-8")
     door = package / "__init__.py"
     door.write_text(door.read_text("utf-8").replace("simulate", "draw"), "utf-8")
+    errors = package / "core" / "errors.py"
+    errors.write_text(errors.read_text("utf-8").replace("Error(ValueError)", "Error"), "utf-8")
     found = breakages(tmp_path)
+    assert "PhylomixError: Base class was removed" in found
     assert "phylomix_nb.simulate: Public object was removed" in found
     assert "inference.moves: Public object was removed" in found
     assert "analysis.fit: Parameter was removed" in found

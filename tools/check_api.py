@@ -32,6 +32,8 @@ def public_part(record: dict[str, Any], node: griffe.Object | griffe.Alias) -> d
     record = {key: value for key, value in record.items() if key not in ("docstring", "git_info", "imports")}
     if "filepath" in record:
         record["filepath"] = Path(record["filepath"]).name
+    if isinstance(node, griffe.Class):  # a stored name cannot be traced to its import
+        record["bases"] = [base if isinstance(base, str) else base.canonical_path for base in node.bases]
     if "members" in record:
         members = {name: node.members[name] for name in record["members"]}
         record["members"] = {
