@@ -17,7 +17,7 @@ from ._tempering import Tempering, join
 from ._warm_up import warm_up
 from .forest._sampler import sample_trees
 from .search._coverage import Findings, mass_outside, search_together, union
-from .search._islands import explore_together, pool_trees
+from .search._islands import explore_together, pool_jumps, pool_trees
 from .search._mass import weigh, weigh_all
 from .search._search import improve_tree, optimise_from
 from .steps._sweep import Trace
@@ -79,6 +79,8 @@ def _sample(
         if left <= done // 10:
             return found, True
         if _disagree(checks.split_error, min_ess, done, pooled) and left > 3 * done >= 3 * pool_after:
+            if has_large_tree(problem):
+                yield from pool_jumps(team, kept)
             pool_trees(team, kept)
             for t in team:
                 t.run.limit *= 3 if pooled < 2 and has_large_tree(problem) else 1

@@ -13,6 +13,7 @@ import numpy as np
 from ..core._accelerate import Floats
 from ._runs import Run, cost
 from .reference._fitting import Laplace, Sample, fit_reference
+from .steps._graft_proposal import favour_slow
 from .steps._state import TALLY, Chains
 from .steps._sweep import Aids, Trace, advance
 from .target._maxima import LocalMaximum
@@ -43,7 +44,9 @@ class Tempering:
 
     def refit(self, probabilities: Floats, sample: Sample, tree_weights: Floats) -> None:
         q, labels = fit_reference(self.run.problem, self.modes, probabilities, sample, tree_weights)
-        self.aids = self.aids._replace(reference=q, labels=labels)
+        jumps, grafts = favour_slow(self.aids.jumps, sample.parents)
+        self.aids = self.aids._replace(reference=q, labels=labels, jumps=jumps)
+        self.reschedule(graft=grafts)
 
     def restart_count(self) -> None:
         self.done, self.tally = 0, np.zeros(len(TALLY))
@@ -67,9 +70,10 @@ def join(traces: list[Trace]) -> Trace:
     return Trace(*map(np.concatenate, zip(*traces, strict=True)))
 
 
-def states(trace: Trace) -> Sample:
-    "The kept states of every top chain."
-    return Sample._make(a.reshape(-1, *a.shape[2:]) for a in (trace.x, trace.parents, trace.modes))
+def states(trace: Trace, by_chain: bool = False) -> Sample:
+    "The kept states of every top chain, sweep after sweep or `by_chain`."
+    fields = (a.swapaxes(0, int(by_chain)) for a in (trace.x, trace.parents, trace.modes))
+    return Sample._make(a.reshape(-1, *a.shape[2:]) for a in fields)
 
 
 def on_powers(chains: Chains, betas: Floats) -> Chains:

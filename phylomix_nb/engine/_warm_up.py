@@ -47,11 +47,12 @@ def _mode_probabilities(guess: Floats, visits: Floats) -> Floats:
 
 # %% ../../nbs/engine/03_warm_up.ipynb #8a8995e2
 def _pilots(run: Run, found: Findings, guess: Floats) -> Tempering:
-    "One chain on every good tree and in every mode, all at the power 1, with the heaviest mode last."
+    "One chain on every good tree and in every mode, all at the power 1, with the one that goes on last."
     problem, tops = run.problem, [mode.top for mode in found.modes]
-    modes, starts = [mode.normal for mode in found.modes if mode.normal], found.trees + tops[::-1]
+    modes, own = [mode.normal for mode in found.modes if mode.normal], [found.start] if found.start else []
+    starts = found.trees + tops[::-1] + own
     x, parents = np.array([top.x for top in starts]), np.array([top.parent for top in starts])
-    labels = np.append(np.zeros(len(found.trees), int), np.arange(len(modes))[::-1])
+    labels = np.array([0] * len(found.trees) + [*reversed(range(len(modes)))] + [0] * len(own))
     step_sizes = np.full(len(modes), 1.5 / x.shape[1] ** 0.25)
     chains = Chains(np.ones(len(x)), x, parents, labels, np.zeros(len(x), bool), step_sizes)
     fitted = fit_reference(
@@ -60,7 +61,9 @@ def _pilots(run: Run, found: Findings, guess: Floats) -> Tempering:
     schedule = Schedule(
         4 * problem.n_taxa, problem.n_taxa / 3, independence=0, adapt=0.1, duration=1.7, goal=0.82
     )._replace(allocated=0.8 if has_large_tree(problem) and work_left(problem) < 0.2 else 0.0)
-    return Tempering(run, tops, modes, Aids(run.bits, *fitted, schedule), chains, no_sample(modes[0]))
+    return Tempering(
+        run, tops, modes, Aids(run.bits, *fitted, schedule, found.jumps), chains, no_sample(modes[0])
+    )
 
 # %% ../../nbs/engine/03_warm_up.ipynb #f5f872af
 def _rounds(run: Run, n_chains: int, n_modes: int) -> list[int]:
@@ -82,7 +85,7 @@ def warm_up(run: Run, found: Findings, to_reference: bool) -> Plan[Tempering]:
     for i, wanted in enumerate(lengths):
         n = int(np.clip(t.affordable() * 0.3 * wanted / sum(lengths[i:]), 4, wanted))
         trace = yield from t.sweep(n)
-        new = states(trace)
+        new = states(trace, by_chain=has_large_tree(problem))
         success = t.tally[TREES_MOVED] / len(new.x) / (2 * problem.n_taxa)
         if i == 0 and success:
             new = pool(new, (yield from explore_islands(t)))

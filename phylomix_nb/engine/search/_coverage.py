@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runs import Run, effort
+from .._runs import Run, effort, has_large_tree
+from ._fusing import fuse
 from ._mass import MOST_MODES, Weighed, masses, weigh_all
 from ._search import find_maxima, search_on
+from ..steps._graft_proposal import NO_JUMPS, Jumps
 from ..target._maxima import LocalMaximum, position_among
 from ...runtime._tasks import Plan
 
@@ -40,6 +42,8 @@ def mass_outside(modes: Sequence[Weighed], lists: Sequence[Sequence[Weighed]], n
 class Findings(NamedTuple):
     modes: list[Weighed]  # heaviest first
     trees: list[LocalMaximum]
+    start: LocalMaximum | None = None  # where its chain goes on from, if not the heaviest mode's top
+    jumps: Jumps = NO_JUMPS
 
 
 def worth_sampling(run: Run, modes: list[Weighed]) -> list[Weighed]:
@@ -57,6 +61,14 @@ def findings(chosen: list[Weighed], own: list[Weighed], maxima: list[LocalMaximu
     for mode in tops:
         trees.pop(mode.clades.tobytes(), None)
     return Findings(modes, sorted(trees.values(), key=lambda m: -m.height)[:8])
+
+
+def _with_fused_trees(each: list[Findings], trees: list[LocalMaximum], jumps: Jumps) -> list[Findings]:
+    starts = [trees[i % len(trees)] for i in range(len(each))]
+    pairs = zip(each, starts, strict=True)
+    return [
+        Findings(own.modes, [top for top in trees if top is not start], start, jumps) for own, start in pairs
+    ]
 
 # %% ../../../nbs/engine/search/03_coverage.ipynb #75bce917
 class Coverage(NamedTuple):
@@ -111,4 +123,7 @@ def search_together(runs: list[Run]) -> Plan[tuple[list[Findings], Coverage]]:
     chosen = worth_sampling(runs[0], modes)
     pooled |= any(mass_outside(chosen, [each]) > 0.05 for each in own)
     coverage = Coverage(float(unsettled), float(mass_outside(modes, [chosen])), pooled)
-    return [findings(chosen, *each) for each in zip(own, found, strict=True)], coverage
+    each = [findings(chosen, *pair) for pair in zip(own, found, strict=True)]
+    if has_large_tree(runs[0].problem):
+        each = _with_fused_trees(each, *(yield from fuse(runs, chosen[0].top, _pool(found))))
+    return each, coverage

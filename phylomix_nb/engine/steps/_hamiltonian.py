@@ -58,7 +58,7 @@ def _leapfrog(
 @paste
 def hamiltonian_step(s: Setting, work: Work, chains: Chains, i: int, rng: Rng) -> Densities:
     "Returns the densities of chain `i`'s state afterwards."
-    (post, _, q, labels, schedule), trial = s, work.x
+    (post, _, q, labels, schedule, _), trial = s, work.x
     parent, m, beta, z, momentum = chains.parents[i], chains.modes[i], chains.betas[i], work.z, work.momentum
     step, n = _trajectory(chains.step_sizes[m], beta, schedule, rng)
     copy_into(trial, chains.x[i])

@@ -17,7 +17,7 @@ from ...inference._shared_moves import accept
 # %% ../../../nbs/engine/steps/01_relabelling.ipynb #a0bad375
 @paste
 def relabelling_step(s: Setting, work: Work, chains: Chains, i: int, rng: Rng) -> None:
-    (post, _, q, labels, _), trial, z, frame, scores = s, work.x, work.z, work.frame, work.scores
+    (post, _, q, labels, _, _), trial, z, frame, scores = s, work.x, work.z, work.frame, work.scores
     x, parent, beta, old_mode = chains.x[i], chains.parents[i], chains.betas[i], chains.modes[i]
     if log_prior(post.layout, post.values, x) > FLOOR:
         copy_into(trial, x)

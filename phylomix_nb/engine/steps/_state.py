@@ -14,6 +14,7 @@ import numpy as np
 from ...core._accelerate import Flags, Floats, Ints
 from ...core._linear_algebra import padded
 from ..reference._reference import Frame, Reference, new_frame
+from ._graft_proposal import Jumps
 from ._nni import Tour, new_tour
 from ._spr import Bits, Guide, new_guide
 from ..target._labels import Labels, LabelScratch, new_label_scratch
@@ -38,6 +39,7 @@ class Schedule(NamedTuple):
     spr: float = 0
     clade: float = 0
     process: float = 0
+    graft: float = 0
     independence: float = 1
     max_leapfrogs: float = 32  # 0 turns the Hamiltonian step off
     adapt: float = 0.0  # how fast the step sizes are tuned; 0 after warm-up
@@ -57,6 +59,7 @@ class Setting(NamedTuple):
     q: Reference
     labels: Labels
     schedule: Schedule
+    jumps: Jumps
 
 
 class Densities(NamedTuple):
