@@ -63,22 +63,25 @@ def favour_slow(jumps: Jumps, parents: Ints) -> tuple[Jumps, float]:
     for pair, needed in zip(jumps.keys, jumps.needed, strict=True):
         present = np.array([[held[key] for key in side[needed]] for side in pair])  # [side, clade, draw]
         dwell = dwell_times(present[:, (pair[0] != pair[1])[needed]])
-        odds.append(min(dwell.max() / 15, 1) ** 2)
-        fitting.append(present.all(1).mean())
-    jumps = jumps._replace(odds=np.maximum(jumps.odds, odds))
-    return jumps, 6 * len(odds) / max(float((jumps.odds * fitting).sum()), 1.0)
+        odds.append(min(dwell.max() / 30, 1) ** 2)
+        fitting.append(present.all(1).any(0).mean())
+    kept, jumps = np.array(fitting) >= 0.05, jumps._replace(odds=np.maximum(jumps.odds, odds))
+    tries = 8 / max((jumps.odds * fitting)[kept].sum(), 1)  # half of them are of the wrong side
+    return Jumps._make(a[kept] for a in jumps), float(tries * kept.sum())
 
 # %% ../../../nbs/engine/steps/06_graft_proposal.ipynb #6eec948c
 @inner
 def _locate(jumps: Jumps, pair: int, side: int, keys: Ints, at: Ints) -> bool:
     "Find each clade of one `side` among `keys`: its node `at`, or -1. Are all that are needed there?"
-    for v in range(len(keys)):
-        at[v] = -1
-        for u in range(len(keys)):
-            if keys[u] == jumps.keys[pair, side, v]:
-                at[v] = u
-        if at[v] < 0 and jumps.needed[pair, v]:
-            return False
+    for needed in (True, False):
+        for v in range(len(keys)):
+            if jumps.needed[pair, v] == needed:
+                key, found = jumps.keys[pair, side, v], -1
+                for u in range(len(keys)):
+                    found = u if keys[u] == key else found
+                if needed and found < 0:
+                    return False
+                at[v] = found
     return True
 
 
