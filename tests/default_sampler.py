@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from statistical import Transition, empty_problem
@@ -10,6 +11,8 @@ import phylomix_nb as pm
 from phylomix_nb.engine._sampler import _from_start
 from phylomix_nb.engine.reference._fitting import Laplace, Sample, fit_reference
 from phylomix_nb.engine.search._coverage import Coverage
+from phylomix_nb.engine.search._fusing import grafts, insert
+from phylomix_nb.engine.steps._graft_proposal import NO_JUMPS, new_jumps
 from phylomix_nb.engine.steps._spr import guide_bits
 from phylomix_nb.engine.steps._state import Chains, Schedule
 from phylomix_nb.engine.steps._sweep import Aids, advance
@@ -19,7 +22,21 @@ from phylomix_nb.model.mixtures import BranchPrior, Model, Parameters, sample_pr
 
 # A small `unseen` lets the reference decide which NNIs are tried.
 NO_MOVES = Schedule(independence=0, max_leapfrogs=0, unseen=0.3)
-ALL_MOVES = NO_MOVES._replace(nni=12, spr=2, clade=2, process=1, independence=1, max_leapfrogs=8)
+ALL_MOVES = NO_MOVES._replace(nni=12, spr=2, clade=2, process=1, graft=4, independence=1, max_leapfrogs=8)
+
+
+def poor_jumps(points, rng):
+    """Pairs of trees from grafts between unrelated `points`, with shifts and odds at random."""
+    parents, lengths = [], []
+    for point, donor in pairwise(points):
+        for graft in grafts(point.parent, donor.parent, donor.lengths[0]):
+            parent, logs = point.parent.copy(), np.log(point.lengths)
+            insert(graft, parent, logs)
+            parents.append([point.parent, parent])
+            lengths.append([point.lengths, point.lengths * rng.lognormal(0, 0.6, logs.shape)])
+    if not parents:
+        return NO_JUMPS
+    return new_jumps(np.array(parents), np.array(lengths))._replace(odds=rng.uniform(0.3, 1, len(parents)))
 
 
 @cache
@@ -47,6 +64,7 @@ def poor_aids(model: Model, n_taxa: int, prior: BranchPrior) -> Aids:
         reference._replace(clades=reference.clades._replace(escape=0.3), rearrangements=guide),
         labels._replace(precision=2 * labels.precision),  # sharper scores make the shares matter more
         NO_MOVES,
+        poor_jumps(points[:12], rng),
     )
 
 

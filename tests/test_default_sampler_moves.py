@@ -20,17 +20,20 @@ from statistical import (
 )
 
 from phylomix_nb.core._accelerate import kernel
-from phylomix_nb.data.trees import clade_masks
+from phylomix_nb.data.trees import clade_masks, random_topology
 from phylomix_nb.engine._evidence import estimate
 from phylomix_nb.engine.reference._clades import new_clade_scratch
 from phylomix_nb.engine.steps._clade_proposal import propose_clades
+from phylomix_nb.engine.steps._graft_proposal import Jumps, propose_graft
 from phylomix_nb.engine.steps._state import TREES_MOVED
+from phylomix_nb.model.compiled._clade_keys import describe_trees
 from phylomix_nb.model.mixtures import branch_prior, parse_model, sample_prior
 
 MOVES = {
     "nni": NO_MOVES._replace(nni=18),
     "spr": NO_MOVES._replace(spr=3),
     "clade": NO_MOVES._replace(clade=30),
+    "graft": NO_MOVES._replace(graft=30),
     "independence": NO_MOVES._replace(independence=3),
     "process": NO_MOVES._replace(process=3),
     "hamiltonian": NO_MOVES._replace(max_leapfrogs=4),
@@ -45,6 +48,7 @@ BETAS = np.array([0, 0.3, 0.65, 1])
         ("nni", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("spr", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("clade", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
+        ("graft", "Q+t(2)", "JC", 5, "cherry (1, 2)"),
         ("hamiltonian", "r+t(2)", "JC", None, "log tree length"),
         ("independence", "Q(3)", "K80", 5, "mean log weights"),
         ("process", "Q+s(2)", "K80", 5, "mean log weights"),
@@ -86,6 +90,31 @@ def test_the_way_back_undoes_the_shifts_of_a_clade_proposal():
     back = next(new for tree, new in proposals(*there) if set(clade_masks(tree)) == set(clade_masks(start)))
     assert not np.allclose(there[1][:, :4], lengths[:, :4])  # the branches to the tips
     np.testing.assert_allclose(back[:, :4], lengths[:, :4])
+
+
+def test_a_graft_changes_only_its_part_of_any_tree_that_it_fits_and_the_way_back_undoes_it():
+    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(7, 5)
+    jumps, scratch, made = poor_aids(model, 7, prior).jumps, new_clade_scratch(12), 0
+    propose = kernel(
+        lambda pair, scratch, tree, x, units, rng: propose_graft(pair, scratch, tree, x, units, rng)
+    )
+
+    def graft(pair, parent, logs):
+        for _ in range(40):  # half of them are of the wrong side
+            tree, new = parent.astype(np.int32), logs.copy()
+            if (log_ratio := propose(pair, scratch, tree, new.ravel(), np.array([0.1, 0.2]), rng)) > -np.inf:
+                return tree, new, log_ratio
+
+    for i in rng.integers(len(jumps.odds), size=3000):
+        pair = Jumps._make(a[i : i + 1] for a in jumps)._replace(odds=np.ones(1))
+        start, logs = random_topology(7, rng), np.log(rng.uniform(0.1, 0.3, (2, 11)))
+        if there := graft(pair, start, logs):
+            before, after = map(set, describe_trees(np.array([start, there[0]]))[0])
+            assert before ^ after == set(pair.keys[0, 0]) ^ set(pair.keys[0, 1])
+            tree, back, log_ratio = graft(pair, *there[:2])
+            assert np.array_equal(tree, start) and np.allclose([*(back - logs).flat, log_ratio + there[2]], 0)
+            made += 1
+    assert made > 5
 
 
 @pytest.mark.parametrize("n_taxa", [5, 6])
