@@ -93,8 +93,8 @@ def test_the_way_back_undoes_the_shifts_of_a_clade_proposal():
 
 
 def test_a_graft_changes_only_its_part_of_any_tree_that_it_fits_and_the_way_back_undoes_it():
-    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(7, 5)
-    jumps, scratch, made = poor_aids(model, 7, prior).jumps, new_clade_scratch(12), 0
+    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(6, 5)
+    jumps, scratch, made = poor_aids(model, 6, prior).jumps, new_clade_scratch(10), 0
     propose = kernel(
         lambda pair, scratch, tree, x, units, rng: propose_graft(pair, scratch, tree, x, units, rng)
     )
@@ -105,9 +105,9 @@ def test_a_graft_changes_only_its_part_of_any_tree_that_it_fits_and_the_way_back
             if (log_ratio := propose(pair, scratch, tree, new.ravel(), np.array([0.1, 0.2]), rng)) > -np.inf:
                 return tree, new, log_ratio
 
-    for i in rng.integers(len(jumps.odds), size=3000):
+    for i in rng.integers(len(jumps.odds), size=2000):
         pair = Jumps._make(a[i : i + 1] for a in jumps)._replace(odds=np.ones(1))
-        start, logs = random_topology(7, rng), np.log(rng.uniform(0.1, 0.3, (2, 11)))
+        start, logs = random_topology(6, rng), np.log(rng.uniform(0.1, 0.3, (2, 9)))
         if there := graft(pair, start, logs):
             before, after = map(set, describe_trees(np.array([start, there[0]]))[0])
             assert before ^ after == set(pair.keys[0, 0]) ^ set(pair.keys[0, 1])

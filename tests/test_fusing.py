@@ -1,67 +1,81 @@
 """On a large tree, the good parts of several searches are kept, and rival parts get their right weights."""
 
+import re
+
 import numpy as np
 import pytest
 from statistical import SEED
 
 import phylomix_nb as pm
+from phylomix_nb.engine import _warm_up
 from phylomix_nb.engine._runs import new_runs
+from phylomix_nb.engine.search import _coverage
 from phylomix_nb.engine.search._fusing import fuse, jumps_from_draws
 from phylomix_nb.engine.search._search import optimise_from
+from phylomix_nb.engine.steps._state import Schedule
 from phylomix_nb.engine.target._coordinates import encode
 from phylomix_nb.model.mixtures import Problem, branch_prior
 from phylomix_nb.runtime._tasks import execute
 
 MODEL = pm.parse_model("homogeneous", "JC")
-GROUP = "((((#a,#b),#c),(#d,(#e,#f))),(((#g,#h),#i),(#j,(#k,#l))))"
-NEWICK = "({},{},({},{}));".format(*(GROUP.replace("#", group) for group in "wxyz"))
-TAXA = pm.read_tree(NEWICK).taxa
+GROUP = "((((#a,#b),#c),(#d,(#e,#f))):0.6,(((#g,#h),#i),(#j,(#k,#l))):0.6)"  # two halves, far apart
+NEWICK = "({},{},{});".format(*(GROUP.replace("#", group) for group in "xyz"))
+OTHER_HALF = dict(zip("abcdefghijkl", "ghijklabcdef", strict=True))
 
 
-def traded(groups):
-    """Each taxon's name once two distant taxa of each of the `groups` have traded places."""
-    pairs = {group + one: group + other for group in groups for one, other in ("ag", "ga")}
-    return {taxon: pairs.get(taxon, taxon) for taxon in TAXA}
+def tree(beside, wrong="", taxa=None):
+    """The chimera is `beside` a taxon, and in each `wrong` group two taxa have traded places."""
+    newick = NEWICK.replace(beside, f"({beside},chimera)")
+    newick = re.sub(f"([_{wrong}])([ag])", lambda found: found[1] + OTHER_HALF[found[2]], newick)
+    return pm.read_tree(re.sub(r"(?<=[a-z)])(?=[,)])", ":0.05", newick), taxa)
 
 
-def simulated(rng):
-    truth = pm.make_parameters(MODEL, pm.read_tree(NEWICK).parent, rng.uniform(0.02, 0.06, 93))
-    return dict(zip(TAXA, pm.simulate(truth, 800, seed=rng).alignment.sequences.values(), strict=True))
+@pytest.fixture(scope="module")
+def rows():
+    """In half of the sites the halves of group x have traded sequences, but the chimera has kept its own.
+
+    So its places beside xb and beside xh are equally probable.
+    """
+    truth = tree("xb")
+    data = pm.simulate(pm.make_parameters(MODEL, truth.parent, truth.lengths), 600, seed=SEED).alignment
+    own = dict(zip(truth.taxa, data.sequences.values(), strict=True))
+    return {t: row + own["x" + OTHER_HALF[t[1]] if t[0] == "x" else t] for t, row in own.items()}
 
 
-def maxima(rows, *trades):
-    """Two runs, and the maximum on the true tree with each of the `trades` made."""
-    problem = Problem(*pm.Alignment(rows).patterns[:2], MODEL, branch_prior(48))
-    runs, trees = (
-        new_runs(problem, SEED, 0, 2, 1),
-        [pm.read_tree(NEWICK, tuple(traded(g).values())) for g in trades],
-    )
-    starts = [encode(problem, pm.make_parameters(MODEL, tree.parent, np.full(93, 0.04))) for tree in trees]
-    return runs, execute(optimise_from(runs[0], starts, [tree.parent for tree in trees]))
+def maxima(rows, *trees):
+    """Two runs, and the maximum on each of the `trees`."""
+    problem = Problem(*pm.Alignment(rows).patterns[:2], MODEL, branch_prior(len(rows)))
+    runs, trees = new_runs(problem, SEED, 0, 2, 1), [tree(*each, tuple(rows)) for each in trees]
+    starts = [encode(problem, pm.make_parameters(MODEL, each.parent, each.lengths)) for each in trees]
+    return runs, execute(optimise_from(runs[0], starts, [each.parent for each in trees]))
 
 
-def test_two_trees_that_are_wrong_in_different_parts_fuse_into_the_right_one():
-    runs, (right, *wrong) = maxima(simulated(np.random.default_rng(SEED)), "", "wx", "yz")
+def test_two_trees_that_are_wrong_in_different_parts_fuse_into_the_right_one(rows):
+    runs, (right, *wrong) = maxima(rows, ("xb", ""), ("xb", "y"), ("xb", "z"))
     [fused], jumps = execute(fuse(runs, wrong[0], wrong))
     assert np.array_equal(fused.clades, right.clades) and fused.height > wrong[0].height + 100
     assert not len(jumps.odds)
 
 
-def test_runs_on_mirror_islands_suggest_a_graft_between_them():
-    rows = simulated(np.random.default_rng(SEED))
-    runs, tops = maxima({taxon: rows[taxon] + rows[other] for taxon, other in traded("x").items()}, "", "x")
+def test_runs_on_two_islands_suggest_a_graft_between_them(rows):
+    runs, tops = maxima(rows, ("xb", ""), ("xh", ""))
     x, parents = (np.repeat(values, 50, 0) for values in zip(*(top[:2] for top in tops), strict=True))
     jumps = execute(jumps_from_draws(runs, x, parents))
     both = {frozenset(top.clades) for top in tops}
     assert any({frozenset(keys[1:]) for keys in pair} == both for pair in jumps.keys)
 
 
-@pytest.mark.slow
-def test_a_fit_gives_every_split_the_probability_of_its_mirror_image():
-    """Four pairs of taxa trade places in half the sites. These data have islands that NNI and SPR miss."""
-    rows, mirror = simulated(np.random.default_rng(3)), traded("wxyz")
-    fit = pm.fit({t: rows[t] + rows[mirror[t]] for t in TAXA}, "homogeneous", substitution="JC", seed=SEED)
-    found = dict(fit.splits()[["taxa", "probability"]].to_numpy())
-    found |= {frozenset(TAXA) - split: p for split, p in found.items()}
-    apart = max(abs(p - found.get(frozenset(map(mirror.get, split)), 0)) for split, p in found.items())
-    assert fit.converged and apart < 4.5 * 2 * fit.diagnostics().split_error
+def test_grafts_alone_weigh_a_place_that_was_found_only_in_a_poor_tree(rows, monkeypatch):
+    _, found = maxima(rows, ("xb", ""), ("xh", "z"))
+
+    def search(run):
+        yield []
+        return found
+
+    monkeypatch.setattr(_coverage, "find_maxima", search)
+    monkeypatch.setattr(_warm_up, "Schedule", lambda nni, spr, **others: Schedule(**others))
+    monkeypatch.setattr(_warm_up, "_tree_moves", lambda *_: {})
+    fit = pm.fit(rows, "homogeneous", substitution="JC", seed=SEED, budget=0.1)
+    splits = dict(fit.splits()[["taxa", "probability"]].to_numpy())
+    second_place = splits.get(frozenset({"chimera", *(f"x{letter}" for letter in "ghijkl")}), 0)
+    assert fit.converged and abs(second_place - 0.5) < 4.5 * fit.diagnostics().split_error
