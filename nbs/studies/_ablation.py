@@ -47,6 +47,7 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "clade proposal": lambda: _fixed(clade=0),
     "shifts of lengths": lambda: _flattened(shifts=0, widths=1),
     "slowness of clades": lambda: _flattened(slowness=1),
+    "graft proposal": lambda: _fixed(graft=0),
     "process proposal": lambda: _fixed(process=0),
     "allocations": lambda: _fixed(allocated=0),
     "independence proposal": lambda: _fixed(independence=0),
@@ -61,8 +62,8 @@ CASES: dict[tuple[str, str], tuple[dict[str, Any], tuple[str, ...]]] = {  # opti
     ("primates", "Q+t(3)"): ({}, ("independence proposal", "tempering")),
     ("primates", "Q(4)"): ({"eta": 2.5}, ("independence proposal", "tempering")),
     ("DS1.fasta", "homogeneous"): ({"eta": 10, "substitution": "JC"}, FOR_TREES + FOR_ALL),
-    ("Brown_2012.nex", "gamma(4)"): ({}, FOR_TREES + FOR_ALL),
-    ("Devitt_2013.nex", "gamma(4)"): ({}, FOR_TREES + FOR_ALL),
+    ("Brown_2012.nex", "gamma(4)"): ({}, (*FOR_TREES, *FOR_ALL, "graft proposal")),
+    ("Devitt_2013.nex", "gamma(4)"): ({}, (*FOR_TREES, *FOR_ALL, "graft proposal")),
     ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal",)),
     ("Brown_2012.nex", "Q+s(3)+G"): ({}, ("allocations",)),
 }
