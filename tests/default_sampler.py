@@ -36,7 +36,8 @@ def poor_jumps(points, rng):
             lengths.append([point.lengths, point.lengths * rng.lognormal(0, 0.6, logs.shape)])
     if not parents:
         return NO_JUMPS
-    return new_jumps(np.array(parents), np.array(lengths))._replace(odds=rng.uniform(0.3, 1, len(parents)))
+    jumps = new_jumps(np.array(parents), np.array(lengths), n_sites=100)  # drops some of the shifts
+    return jumps._replace(odds=rng.uniform(0.3, 1, len(parents)))
 
 
 @cache

@@ -208,7 +208,7 @@ def test_geweke(name, substitution, n_taxa):
     assert_calibrated(geweke(transition, model, seed=SEED, n_taxa=n_taxa, chains=100, steps=4))
 
 
-TREE_MOVES_GIVEN_ALLOCATIONS = NO_MOVES._replace(nni=12, spr=2, clade=4, allocated=1)
+TREE_MOVES_GIVEN_ALLOCATIONS = NO_MOVES._replace(nni=12, spr=2, clade=4, graft=8, allocated=1)
 
 
 @pytest.mark.parametrize("name", ["Q+t(2)+I", "Q+t(2)+G+W", "partition+G"])
@@ -240,6 +240,18 @@ def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name, allocated):
     schedule = NO_MOVES._replace(nni=120, spr=20, clade=20, max_leapfrogs=2, allocated=allocated)
     trace = sweep(problem, poor_aids(model, 30, prior), starts, [0.5, 1], schedule, 20, rng)
     assert problem.n_patterns > 64 and trace["tally"][TREES_MOVED] > 20
+    points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)
+    fresh = [log_likelihood(problem, point) for point in points]
+    np.testing.assert_allclose(trace["log_likelihood"][:, 0], fresh, rtol=1e-7)
+
+
+@pytest.mark.parametrize("allocated", [0, 1])
+def test_the_likelihood_after_grafts_matches_a_fresh_one(allocated):
+    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(5, 5)
+    start = sample_prior(model, 5, prior, rng)
+    problem = simulated_problem(model, start, prior, 6, rng)
+    schedule = NO_MOVES._replace(nni=9, graft=100, max_leapfrogs=2, allocated=allocated)
+    trace = sweep(problem, poor_aids(model, 5, prior), [start], [1], schedule, 300, rng)
     points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)
     fresh = [log_likelihood(problem, point) for point in points]
     np.testing.assert_allclose(trace["log_likelihood"][:, 0], fresh, rtol=1e-7)

@@ -49,6 +49,7 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "slowness of clades": lambda: _flattened(slowness=1),
     "graft proposal": lambda: _fixed(graft=0),
     "process proposal": lambda: _fixed(process=0),
+    "shorter trajectories": lambda: patch.object(_sampler, "_is_tree_limited", lambda _: False),
     "allocations": lambda: _fixed(allocated=0),
     "independence proposal": lambda: _fixed(independence=0),
     "heated chain": lambda: patch.object(_warm_up, "explore_islands", _no_islands),
@@ -64,7 +65,7 @@ CASES: dict[tuple[str, str], tuple[dict[str, Any], tuple[str, ...]]] = {  # opti
     ("DS1.fasta", "homogeneous"): ({"eta": 10, "substitution": "JC"}, FOR_TREES + FOR_ALL),
     ("Brown_2012.nex", "gamma(4)"): ({}, (*FOR_TREES, *FOR_ALL, "graft proposal")),
     ("Devitt_2013.nex", "gamma(4)"): ({}, (*FOR_TREES, *FOR_ALL, "graft proposal")),
-    ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal",)),
+    ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal", "shorter trajectories")),
     ("Brown_2012.nex", "Q+s(3)+G"): ({}, ("allocations",)),
 }
 

@@ -22,7 +22,7 @@ from .search._mass import weigh, weigh_all
 from .search._search import improve_tree, optimise_from
 from .steps._sweep import Trace
 from .target._coordinates import decode, encode
-from ..inference.diagnostics import Assessment, assess
+from ..inference.diagnostics import Assessment, Diagnostics, assess
 from ..model._starts import starts_for
 from ..model.mixtures import Parameters, Problem
 from ..runtime._tasks import Plan
@@ -52,6 +52,11 @@ _POOLED_TREES = "The runs disagreed about the tree at first, and pooled the tree
 def _disagree(split_error: float, min_ess: float, done: int, pooled: int) -> bool:
     excess = split_error / (0.5 / math.sqrt(min_ess))
     return excess > 3 and done * excess**2 > 20 * min_ess if pooled else excess > 1.5
+
+
+def _is_tree_limited(checks: Diagnostics) -> bool:
+    "Whether the splits need twelve times the sweeps that the continuous parameters do."
+    return bool(checks.lowest_ess > 12 * (0.5 / checks.split_error) ** 2)
 
 
 def _sample(
@@ -84,6 +89,7 @@ def _sample(
             pool_trees(team, kept)
             for t in team:
                 t.run.limit *= 3 if pooled < 2 and has_large_tree(problem) else 1
+                t.tree_limited = alone and has_large_tree(problem) and _is_tree_limited(checks)
             if pooled == 1 and has_large_tree(problem):
                 yield from explore_together(team)
             found, spent = yield from _sample(team, min_ess, pool_after + 50, pooled + 1)

@@ -143,7 +143,7 @@ def _jumps(run: Run, trials: Trials) -> Jumps:
     pairs = [pair for pair in trials.values() if abs(pair[1].height - pair[0].height) < REACH]
     parents = np.array([[top.parent for top in pair] for pair in pairs])
     lengths = np.exp([[_logs(run, top.x) for top in pair] for pair in pairs])
-    return new_jumps(parents, lengths) if pairs else NO_JUMPS
+    return new_jumps(parents, lengths, run.problem.counts.sum()) if pairs else NO_JUMPS
 
 # %% ../../../nbs/engine/search/07_fusing.ipynb #ff6922f9
 def _deal(parent: Ints, rivals: list[Graft], most: int) -> list[list[Graft]]:
@@ -166,7 +166,9 @@ def fuse(
     "`best` with the better parts of all the trees `found`, and then that tree with its rival parts."
     best, rivals, trials = yield from _climb(runs, best, found)
     hands = _deal(best.parent, rivals, 5)
-    others = yield [_with_grafts(runs[i % len(runs)], best, hand) for i, hand in enumerate(hands)]
+    others: list[LocalMaximum] = []
+    for i in range(0, len(hands), len(runs)):
+        others += yield [_with_grafts(run, best, hand) for run, hand in zip(runs, hands[i:], strict=False)]
     return [best, *others], _jumps(runs[0], trials)
 
 # %% ../../../nbs/engine/search/07_fusing.ipynb #f9265e4c

@@ -14,7 +14,7 @@ from .._runs import effort, has_large_tree
 from .._tempering import Tempering, on_powers, pool, states
 from ..reference._fitting import Sample
 from ._fusing import jumps_from_draws
-from ..steps._graft_proposal import Jumps
+from ..steps._graft_proposal import join_jumps
 from ..steps._sweep import Trace
 from ..target._maxima import matching
 from ...runtime._tasks import Plan
@@ -53,8 +53,7 @@ def pool_jumps(team: list[Tempering], traces: list[Trace]) -> Plan[None]:
     sample = pool(*map(states, traces))
     new = yield from jumps_from_draws([t.run for t in team], sample.x, sample.parents)
     for t in team:
-        filled = [jumps for jumps in (t.aids.jumps, new) if len(jumps.odds)] or [new]
-        t.aids = t.aids._replace(jumps=Jumps._make(map(np.concatenate, zip(*filled, strict=True))))
+        t.aids = t.aids._replace(jumps=join_jumps(t.aids.jumps, new))
 
 
 def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:

@@ -38,8 +38,8 @@ class Schedule(NamedTuple):
     nni: float = 0  # steps of the tour
     spr: float = 0
     clade: float = 0
-    process: float = 0
     graft: float = 0
+    process: float = 0
     independence: float = 1
     max_leapfrogs: float = 32  # 0 turns the Hamiltonian step off
     adapt: float = 0.0  # how fast the step sizes are tuned; 0 after warm-up

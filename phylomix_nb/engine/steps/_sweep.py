@@ -81,7 +81,8 @@ def advance(
     "Make `sweeps`; return the chains afterwards (`end_...`), the trace and the tally."
     schedule, chains = Schedule._make(map(float, aids.schedule)), Chains._make(map(np.array, chains))
     post = new_posterior(
-        problem, keep=aids.reference.free and (schedule.allocated < 1 or chains.betas[0] < 1)
+        problem,
+        keep=aids.reference.free and (schedule.allocated < 1 or schedule.graft > 0 or chains.betas[0] < 1),
     )
     given = given_allocations(post) if schedule.allocated else post
     s = Setting(
