@@ -79,3 +79,13 @@ def test_grafts_alone_weigh_a_place_that_was_found_only_in_a_poor_tree(rows, mon
     splits = dict(fit.splits()[["taxa", "probability"]].to_numpy())
     second_place = splits.get(frozenset({"chimera", *(f"x{letter}" for letter in "ghijkl")}), 0)
     assert fit.converged and abs(second_place - 0.5) < 4.5 * fit.diagnostics().split_error
+
+
+@pytest.mark.filterwarnings("ignore::phylomix_nb.core.errors.ConvergenceWarning")
+def test_a_large_tree_gives_the_same_draws_on_any_threads(rows):
+    one, three = (
+        pm.fit(rows, "homogeneous", substitution="JC", seed=SEED, budget=0.005, jobs=jobs).draws
+        for jobs in (1, 3)
+    )
+    for name, values in vars(one).items():
+        np.testing.assert_array_equal(values, getattr(three, name))
