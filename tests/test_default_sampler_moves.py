@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from default_sampler import ALL_MOVES, NO_MOVES, as_points, poor_aids, sweep, sweeps
+from default_sampler import ALL_MOVES, NO_MOVES, as_points, poor_aids, poor_jumps, sweep, sweeps
 from scipy import stats
 from statistical import (
     SEED,
@@ -19,6 +19,7 @@ from statistical import (
     uniform_topologies,
 )
 
+import phylomix_nb as pm
 from phylomix_nb.core._accelerate import kernel
 from phylomix_nb.data.trees import clade_masks, random_topology
 from phylomix_nb.engine._evidence import estimate
@@ -247,11 +248,16 @@ def test_the_likelihood_after_tree_moves_matches_a_fresh_one(name, allocated):
 
 @pytest.mark.parametrize("allocated", [0, 1])
 def test_the_likelihood_after_grafts_matches_a_fresh_one(allocated):
-    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(5, 5)
-    start = sample_prior(model, 5, prior, rng)
-    problem = simulated_problem(model, start, prior, 6, rng)
-    schedule = NO_MOVES._replace(nni=9, graft=100, max_leapfrogs=2, allocated=allocated)
-    trace = sweep(problem, poor_aids(model, 5, prior), [start], [1], schedule, 300, rng)
+    """Each graft changes one half of the tree, so the other half's messages must be up to date."""
+    rng, model, prior = np.random.default_rng(SEED), parse_model("Q+t(2)", "JC"), branch_prior(9, 5)
+    newick, taxa = "(a,(((b,{}),{}),e),(((f,{}),{}),i));", tuple("abcdefghi")
+    trees = (pm.read_tree(newick.format(*order), taxa) for order in ("cdgh", "dchg"))
+    pair = [sample_prior(model, 9, prior, rng, tree.parent) for tree in trees]
+    problem, jumps = simulated_problem(model, pair[0], prior, 3, rng), poor_jumps(pair, rng)
+    aids = poor_aids(model, 9, prior)._replace(jumps=jumps._replace(shifts=0 * jumps.shifts))
+    schedule = NO_MOVES._replace(graft=6, max_leapfrogs=2, allocated=allocated)
+    trace = sweep(problem, aids, pair[:1], [1], schedule, 300, rng)
+    assert trace["tally"][TREES_MOVED] > 0
     points = as_points(problem, trace["x"][:, 0], trace["parents"][:, 0], rng)
     fresh = [log_likelihood(problem, point) for point in points]
     np.testing.assert_allclose(trace["log_likelihood"][:, 0], fresh, rtol=1e-7)

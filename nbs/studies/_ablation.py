@@ -65,8 +65,9 @@ CASES: dict[tuple[str, str], tuple[dict[str, Any], tuple[str, ...]]] = {  # opti
     ("DS1.fasta", "homogeneous"): ({"eta": 10, "substitution": "JC"}, FOR_TREES + FOR_ALL),
     ("Brown_2012.nex", "gamma(4)"): ({}, (*FOR_TREES, *FOR_ALL, "graft proposal")),
     ("Devitt_2013.nex", "gamma(4)"): ({}, (*FOR_TREES, *FOR_ALL, "graft proposal")),
-    ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal", "shorter trajectories")),
+    ("Devitt_2013.nex", "Q+s(2)+I+W"): ({}, ("process proposal",)),
     ("Brown_2012.nex", "Q+s(3)+G"): ({}, ("allocations",)),
+    ("Wood_2012.nex", "Q+t(3)+I+G+W"): ({}, ("shorter trajectories",)),
 }
 
 
