@@ -114,10 +114,15 @@ def orders_by_mode(
     """The order of each mode's components, [mode, component]. The component `fixed` stays in its place."""
     orders = np.tile(np.arange(weights.shape[-1]), (mode.max() + 1, 1))
     main, main_weights = subsample[mode == 0].mean(0, dtype=float), weights[mode == 0].mean(0)
+    alike = np.ones(orders.shape, bool)
     for m in np.unique(mode)[1:]:
-        alike = _correlations(subsample[mode == m].mean(0, dtype=float), main, shares) >= 0.75
-        free = np.flatnonzero(~alike & (orders[m] != fixed))
-        orders[m, free[main_weights[free].argsort()]] = free[weights[mode == m].mean(0)[free].argsort()]
+        alike[m] = _correlations(subsample[mode == m].mean(0, dtype=float), main, shares) >= 0.75
+    common = alike[mode].mean((0, 1)) >= 0.75
+    for m in np.unique(mode)[1:]:
+        own, spread = weights[mode == m].mean(0), weights[mode == m].std(0)
+        for unsure in ~alike[m], alike[m] & ~common & (abs(own - main_weights) > spread):
+            free = np.flatnonzero(unsure & (orders[m] != fixed))
+            orders[m, free[main_weights[free].argsort()]] = free[own[free].argsort()]
     return orders
 
 
