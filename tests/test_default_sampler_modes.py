@@ -1,6 +1,7 @@
 """Modes get their right shares, and runs that are starved or held apart come back flagged."""
 
 import math
+from dataclasses import replace
 from itertools import chain, product
 from pathlib import Path
 
@@ -12,13 +13,16 @@ from statistical import SEED, empty_problem, log_densities
 
 import phylomix_nb as pm
 from phylomix_nb.data.trees import random_topology
-from phylomix_nb.engine import _evidence
+from phylomix_nb.engine import _evidence, _sampler, _warm_up
+from phylomix_nb.engine._runs import new_runs
 from phylomix_nb.engine._sampler import _from_start
 from phylomix_nb.engine.reference._fitting import jump_reference, laplace
 from phylomix_nb.engine.search import _coverage
-from phylomix_nb.engine.target._coordinates import encode
-from phylomix_nb.model._regions import new_problem
-from phylomix_nb.model.mixtures import branch_prior, make_parameters
+from phylomix_nb.engine.search._starts import bootstrap_start
+from phylomix_nb.engine.target._coordinates import encode, point_at
+from phylomix_nb.model._regions import model_for, new_problem
+from phylomix_nb.model.mixtures import branch_prior, make_parameters, sample_prior
+from phylomix_nb.runtime._tasks import execute
 
 TREE = pm.read_tree("(a:2,b:2,(c:2,(d:2,e:2):2):2);", "abcde")
 OPTIONS = {"substitution": "F81", "eta": 0.5, "tree": TREE, "seed": SEED}
@@ -111,6 +115,73 @@ def test_modes_that_are_left_out_are_reported(monkeypatch):
     for analysis in (pm.fit, pm.marginal_likelihood):
         with pytest.warns(pm.ConvergenceWarning, match="left out hold about 3[34]%"):
             analysis(three_classes(), "Q(2)", **OPTIONS)
+
+
+@pytest.mark.slow
+def test_a_mode_that_only_a_run_finds_is_given_to_all(monkeypatch):
+    """No search finds the heaviest mode, but the first run stands in it."""
+    search, searches = _coverage.search_together, []
+
+    def first_search(run):
+        return [(yield from _from_start(run, start(1))).modes[0].maximum]
+
+    def no_further_search(run, known):
+        return known
+        yield
+
+    def search_and_stray(runs, known):
+        found, coverage = yield from search(runs, known)
+        if not searches:
+            found[0] = found[0]._replace(start=(yield from _from_start(runs[0], start(0))).modes[0].maximum)
+        searches.append(known)
+        return found, coverage
+
+    data = three_classes((2, 1, 1))
+    right = pm.fit(data, "Q(2)", min_ess=100, **OPTIONS).draws.log_likelihood
+    monkeypatch.setattr(_coverage, "find_maxima", first_search)
+    monkeypatch.setattr(_coverage, "search_on", no_further_search)
+    monkeypatch.setattr(_sampler, "search_together", search_and_stray)
+    fit = pm.fit(data, "Q(2)", min_ess=100, budget=0.1, **OPTIONS)
+    assert fit.converged and len(searches) == 2
+    assert abs(fit.draws.log_likelihood.mean() - right.mean()) < 4 * right.std() * math.sqrt(2 / 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("limit", "far_mass", "tempered", "goes_there"),
+    [(1e6, 0.05, True, True), (1e6, 0.01, False, False), (3e3, 0.05, False, False), (3e3, 0.2, False, True)],
+)
+def test_a_mode_out_of_reach_is_tempered_for_or_gets_a_run_or_is_reported(
+    monkeypatch, limit, far_mass, tempered, goes_there
+):
+    def never_connected(t, mass, visited):
+        return np.array([True, False])
+        yield
+
+    problem = new_problem(pm.Alignment(three_classes()), pm.parse_model("Q(2)", "F81"), branch_prior(5, 0.5))
+    [run] = new_runs(replace(problem, topology=TREE.parent), SEED, 0, 1, 1.0)
+    monkeypatch.setattr(type(run), "strategy", replace(run.strategy, tries_mode_jumps=True))
+    monkeypatch.setattr(_warm_up, "_connected", never_connected)
+    shares = {0: 1 - far_mass, 1: far_mass}
+    modes = [
+        execute(_from_start(run, start(m))).modes[0]._replace(log_mass=math.log(p)) for m, p in shares.items()
+    ]
+    found, run.limit, run.spent = _coverage.SearchResult(modes, [], first_mode=1), limit, 0.0
+    t = _warm_up._pilots(run, found, np.ones(2))
+    betas = execute(_warm_up._first_powers(t, found, np.zeros((1, 2), int)))
+    assert (len(betas) > 1, t.chains.modes[-1] == 1) == (tempered, goes_there)
+    assert t.out_of_reach == pytest.approx(0 if goes_there else far_mass)
+
+
+@pytest.mark.parametrize("name", ["Q+s(4)+I+G+W", "Q+t(4)"])
+@pytest.mark.parametrize("step", [1, 150])
+def test_a_resample_moves_every_component_even_if_it_lacks_a_region(name, step):
+    data, rng = pm.datasets.primates(), np.random.default_rng(SEED)
+    data = data.select(data.site_numbers[::step])
+    problem = new_problem(data, model_for(data, name), branch_prior(9))
+    point = sample_prior(problem.model, 9, problem.prior, rng)
+    x = bootstrap_start(problem, encode(problem, point), point.parent, rng)["x"]
+    assert (abs(point_at(problem, x, point.parent).freqs - point.freqs).max(1) > 0.01).all()
 
 
 HIDDEN = Path(__file__).parent / "fixtures" / "three_hidden_modes"

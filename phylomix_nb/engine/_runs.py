@@ -90,6 +90,7 @@ class Tempering:
     chains: Chains
     training: Sample  # the draws to which the reference was fitted
     sweep_cost: float = 0.0  # gradients a chain, as last measured
+    out_of_reach: float = 0.0  # the mass of minor modes that warm-up could not connect
     done: int = 0
     counters: Floats = field(default_factory=lambda: np.zeros(len(COUNTERS)))
 

@@ -18,6 +18,7 @@ from ._runs import Run, Tempering, cut_short, join, new_runs, raise_budget, with
 from ._stopping import Stopping
 from ._warm_up import warm_up
 from phylomix_nb.engine.search._coverage import (
+    MINOR,
     Coverage,
     Known,
     SearchResult,
@@ -28,6 +29,8 @@ from phylomix_nb.engine.search._coverage import (
 from phylomix_nb.engine.search._islands import (
     EXPLORING_SWEEPS,
     explore_together,
+    maxima_above,
+    new_modes,
     pool_graft_pairs,
     pool_trees,
 )
@@ -71,6 +74,7 @@ class _Sampling:
     doubts: Sequence[str] = ()  # that the search for modes left
     notes: Sequence[str] = ()
     traces: Sequence[Trace] = ()
+    discovered: Known = ()  # maxima to search again from
     thin: int = 1
     pooled: int = 0  # so many times
 
@@ -116,12 +120,16 @@ class _Sampling:
         self.traces, self.thin, self.pooled = (), 1, self.pooled + 1
         yield within_budget(runs, "sampling again, now that each run knows the others' trees")
 
-    def go_on(self) -> Plan[tuple[Assessment, str]]:
-        "Sample until it is time to stop; return the assessed draws, and why it was time."
+    def go_on(self, may_restart: bool) -> Plan[tuple[Assessment, str]]:
+        "Sample until it is time to stop; return the assessed draws and why, or no reason if modes are new."
         left = self.stopping.sweeps_left(self.sweep_cost)
         while True:
             found = yield from self._more(left)
             done, checks = self.team[0].done, found.diagnostics
+            if may_restart and any(mode.share > MINOR and not min(mode.run_shares) for mode in found.modes):
+                self.discovered = yield from new_modes(self.team)
+                if self.discovered:
+                    return found, ""
             if why := self.stopping.why(checks, done, self.sweep_cost):
                 return found._with_doubts(
                     self.doubts, [*self.notes, *[_POOLED_TREES] * bool(self.pooled)]
@@ -140,16 +148,14 @@ def _from_start(run: Run, start: Parameters) -> Plan[SearchResult]:
 def _missed_modes(checkers: list[Run], team: list[Tempering]) -> Plan[list[str]]:
     "A reason, if a search finds much that the `team` has not sampled."
     found, _ = yield from search_together(checkers)
-    ends = yield from optimise_from(
-        checkers[0], [t.chains.x[-1] for t in team], [t.chains.parents[-1] for t in team]
-    )
+    ends = yield from maxima_above(checkers[0], team)
     visited = yield from weigh_all(checkers, ends + [t.maxima[0] for t in team])
     missed = mass_outside(union([visited, found[0].modes]), [[mode.maximum for mode in visited]])
     reason = (
         f"The runs stayed near their `start`, but a search finds other modes with about {missed:.0%} of the "
         "mass. Leave out `start` to sample them all."
     )
-    return [reason] if missed > 0.1 else []
+    return [reason] if missed > MINOR else []
 
 # %% ../../nbs/engine/04_sampler.ipynb #e3a2acd7
 def _prepare(stopping: Stopping, start: Any, known: Known) -> Plan[_Sampling]:
@@ -168,6 +174,7 @@ def _prepare(stopping: Stopping, start: Any, known: Known) -> Plan[_Sampling]:
     team = yield [warm_up(run, own, to_reference=False) for run, own in zip(runs, found, strict=True)]
     yield within_budget(runs, "drawing the first sample")
     pool_after = 200 if start is None and len(runs) > 1 else math.inf
+    coverage = coverage._replace(left_out=coverage.left_out + min(t.out_of_reach for t in team))
     return _Sampling(team, stopping, pool_after, coverage.reasons, coverage.notes)
 
 
@@ -187,11 +194,18 @@ def sample_posterior(
     each = new_runs(problem, seed, 0, runs, budgets[0])
     stopping = Stopping(each, min_ess, budgets, tree_share)
     sampling: _Sampling | None = None
+    may_restart = start is None
     while True:
         if sampling is None:
             sampling = yield from _prepare(stopping, start, known)
             again = cut_short(each) or bool(sampling.doubts)
-        found, why = yield from sampling.go_on()
+        found, why = yield from sampling.go_on(may_restart)
+        if not why:
+            known, sampling, may_restart = sampling.discovered, None, False
+            for run in each:
+                run.spent, run.limit = 0.0, run.strategy.gradients * budgets[-1]
+            stopping = Stopping(each, min_ess, budgets, tree_share)
+            continue
         if start is not None:
             checkers = [
                 replace(run, progress=0.0) for run in new_runs(problem, seed, 2, 2, max(budgets[-1], 1.0))

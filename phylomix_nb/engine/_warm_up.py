@@ -15,7 +15,7 @@ from ..core._accelerate import Flags, Floats, Ints
 from ._runs import Run, Tempering, on_powers, pool, states
 from ._strategy import tree_moves
 from .reference._fitting import fit_reference, jump_reference, no_sample
-from .search._coverage import NEGLIGIBLE, SearchResult
+from .search._coverage import MINOR, NEGLIGIBLE, SearchResult
 from .search._mass import masses
 from .search._tree_classes import guides_for
 from .steps._state import ROUND_TRIPS, TREES_MOVED, Chains, Schedule
@@ -73,9 +73,10 @@ def _connected(t: Tempering, mass: Floats, visited: Ints) -> Plan[Flags]:
     "The modes connected to the heaviest, by where the pilots have `visited` and where copies of them go."
     groups, copy = connect(np.arange(len(mass)), visited), replace(t)
     copy.reschedule(spr=0, clade=0, learned=0, graft=0)  # the dearer tree moves would not help
+    allowance = t.run.spent + t.run.limit / 25
     for _ in range(60):
         apart = groups[copy.chains.modes] > 0
-        if mass[groups > 0].sum() < NEGLIGIBLE or not apart.any():
+        if mass[groups > 0].sum() < NEGLIGIBLE or not apart.any() or t.run.spent > allowance:
             break
         copy.chains = Chains._make([*(a[apart] for a in copy.chains[:-1]), t.chains.step_sizes])
         before, trace = copy.chains.modes, (yield from copy.sweep(10))
@@ -108,8 +109,11 @@ def _first_powers(t: Tempering, found: SearchResult, visited: Ints) -> Plan[Floa
     if tempered and t.run.strategy.tries_mode_jumps:
         t.reschedule(mode_jump=min(2 * len(mass), 8), independence=0)
         connected = yield from _connected(t, mass, visited)
-        tempered = mass[~connected].sum() >= NEGLIGIBLE
-    if len(mass) > 1 and (tempered or connected[found.first_mode]):
+        round_trips = t.affordable() * len(t.chains.betas) / len(_even_powers(t)) ** 2
+        tempered = mass[~connected].sum() >= NEGLIGIBLE and round_trips >= 200
+    minor = not tempered and mass[~connected].sum() < MINOR
+    t.out_of_reach = float(mass[~connected].sum() * minor)
+    if len(mass) > 1 and (connected[found.first_mode] or not minor):
         t.chains = _go_on_from(t.chains, found.first_mode)
     return _even_powers(t) if tempered else np.ones(1)
 

@@ -177,7 +177,7 @@ class _Screening:
     def limit(self) -> float:
         "In the strategy's rough seconds."
         strategy = strategy_for(self.first)
-        return 2 * strategy.gradients * self.budget * strategy.seconds
+        return 3 * strategy.gradients * self.budget * strategy.seconds
 
     @property
     def left(self) -> float:

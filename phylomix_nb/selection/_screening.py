@@ -18,6 +18,7 @@ from ..engine._strategy import strategy_for
 from ..engine.reference._fitting import Laplace
 from ..engine.search._mass import weigh
 from ..engine.search._search import add_chains, optimise_from, search_components, search_trees
+from ..engine.search._starts import bootstrap_share
 from ..engine.target._coordinates import encode, point_at
 from ..engine.target._maxima import LocalMaximum, distinct
 from ..model._layout import places_by_label, places_of
@@ -164,7 +165,8 @@ def screen(run: Run, neighbour: Screened) -> Plan[Screened]:
     if model.hidden != neighbour.model.hidden or model.profiles:
         found = yield from add_chains(run, found)
     if model.exchangeable:
-        found = yield from search_components(run, found, max(1, round(min(model.k, 6) * thorough)))
+        n = max(1, round(min(model.k, 6) * thorough)) + round(min(model.k, 9) * bootstrap_share(run.problem))
+        found = yield from search_components(run, found, n)
     return (yield from _estimate(run, found))
 
 

@@ -17,7 +17,7 @@ from ...core._linear_algebra import factorise, gram, padded
 from ...data._clade_keys import describe_trees
 from ._clades import Clades, fit_clades, refit_clades
 from ._rearrangements import fit_rearrangements, no_rearrangements
-from ._reference import Reference, first_entry, remove_skew, skews
+from ._reference import SKEW, Reference, first_entry, remove_skew
 from ..target._coordinates import as_trees, new_layout, values_of
 from ..target._labels import Labels, features, new_labels
 from ...model._layout import places_of
@@ -102,21 +102,21 @@ def _blend(covariance: Floats, errors: Floats, alone: bool) -> Floats:
     return trust * gram(errors) / n + (1 - trust) * gram((low * np.sqrt(widths)).T)
 
 
-def _recentre(guess: Floats, entries: Ints, x: Floats, skew: Floats) -> tuple[Floats, Floats]:
+def _recentre(guess: Floats, entries: Ints, x: Floats) -> tuple[Floats, Floats]:
     "Centres about which the unskewed draws average zero, and those unskewed draws."
     where, size = entries.ravel(), len(guess)
     weight = np.bincount(where, minlength=size) + 2  # the guess counts as two draws
     centre = (np.bincount(where, x.ravel(), size) + 2 * guess) / weight
     for _ in range(3):
-        errors = remove_skew(skew * (x - centre[entries])) / skew
+        errors = remove_skew(SKEW * (x - centre[entries])) / SKEW
         centre = centre + (np.bincount(where, errors.ravel(), size) + 2 * (guess - centre)) / weight
-    return centre, remove_skew(skew * (x - centre[entries])) / skew
+    return centre, remove_skew(SKEW * (x - centre[entries])) / SKEW
 
 # %% ../../../nbs/engine/reference/02_fitting.ipynb #83df41a9
 def _fit_mode(
     mode: Laplace, x: Floats, trees: Ints, clades: Clades, lengths_at: int, alone: bool
 ) -> tuple[Floats, ...]:
-    "One mode's centres, spreads, skews, slots and Cholesky factor."
+    "One mode's centres, spreads, slots and Cholesky factor."
     n, n_branches, tree = len(x), trees.shape[2] - 1, np.arange(trees.shape[1])[:, None]
     lengths = mode.x[lengths_at:].reshape(-1, n_branches)
     anchor = _clade_ids(clades, np.atleast_2d(mode.parent)[None])[0]
@@ -128,21 +128,19 @@ def _fit_mode(
     centre = np.append(mode.x[:lengths_at], np.tile(np.quantile(lengths, 0.1, axis=1), slot.shape[1]))
     spread, covariance = np.ones(len(centre)), gram(mode.root)
     units, dense = np.append(np.sqrt(np.diag(covariance)), mode.rest), len(covariance)
-    own = 1 / (factorise(covariance, ridge=1e-12)[1] ** 2).sum(0)[:dense]
-    skew = skews(np.append(own, mode.rest**2), lengths_at)
-    centre[anchored] = mode.x - skew * np.minimum(units**2, 1)  # the median of a skewed distribution
+    centre[anchored] = mode.x - SKEW * np.minimum(units**2, 1)  # the median of a skewed distribution
     spread[anchored], covariance = units, covariance / np.outer(units[:dense], units[:dense])
     if n:
         ids, keys = _clade_ids(clades, trees)
         entries = _entries(ids, lengths_at, len(lengths))
         uses = np.bincount(entries.ravel(), minlength=len(centre))
-        centre, errors = _recentre(centre, entries, x, skew)
+        centre, errors = _recentre(centre, entries, x)
         squares = np.bincount(entries.ravel(), errors.ravel() ** 2, len(centre))
         spread = np.sqrt((squares + 5 * spread**2) / (uses + 5))
         spread[anchored[:dense]] = units[:dense]
         standard = _by_slot(errors / spread[entries], slot[tree, ids], keys, lengths_at)
         covariance = _blend(covariance, standard[:, :dense], alone)
-    return centre, spread, skew, slot, factorise(covariance, ridge=1e-12)[0]
+    return centre, spread, slot, factorise(covariance, ridge=1e-12)[0]
 
 # %% ../../../nbs/engine/reference/02_fitting.ipynb #d370070b
 def _mode_features(problem: Problem, mode: Laplace, x: Floats, trees: Ints) -> tuple[Floats, Floats]:
@@ -191,7 +189,7 @@ def fit_reference(
         x, own = sample.x[sample.modes == m], trees[sample.modes == m]
         parts.append(_fit_mode(mode, x, own, clades, layout.lengths_at, alone))
         scores.append(_mode_features(problem, mode, x, own))
-    centre, spread, skew, slot, lows = map(np.array, zip(*parts, strict=True))
+    centre, spread, slot, lows = map(np.array, zip(*parts, strict=True))
     factor = aligned(*lows.shape)
     factor[:] = lows
     log_det = np.log(np.einsum("mii->mi", lows)[:, : len(modes[0].root)]).sum(1)
@@ -202,7 +200,7 @@ def fit_reference(
     else:
         guide = no_rearrangements(clades, len(modes), n_sets)
     order = np.tile(np.arange(layout.lengths_at), (len(modes), 1))
-    tables = probabilities, centre, spread, skew, slot, factor, order, log_norm, guide, clades, *chances
+    tables = probabilities, centre, spread, slot, factor, order, log_norm, guide, clades, *chances
     means, spreads = map(np.array, zip(*scores, strict=True))
     q = Reference._make([*tables, problem.has_free_topology, layout.lengths_at, n_sets])
     return q, new_labels(problem, means, spreads, probabilities)

@@ -14,28 +14,27 @@ from typing import Any
 
 import numpy as np
 
-from ...core._accelerate import Floats, Ints, Rng
+from ...core._accelerate import Floats, Ints
 from ...core._linear_algebra import padded
 from ...data.trees import random_topology
 from .._runs import Run, cost
-from .._strategy import strategy_for
 from ..reference._fitting import Laplace, fit_reference, no_sample
 from ..reference._reference import Reference
 from ._hidden_regions import chain_starts, sort_regions
 from ._long_branches import long_branch_starts
 from ._odd_genes import odd_gene_starts
 from ._optimisation import optimise
+from ._starts import bootstrap_share, bootstrap_start, vary
 from ._tree_classes import alike_classes, guides_for, restart_class
 from ._windows import restart_along
 from ..steps._spr import Bits, improve_by_parsimony, new_guide
 from ..steps._state import Chains, Schedule
 from ..steps._sweep import Adaptation, advance
-from ..target._coordinates import centred, encode, new_layout
+from ..target._coordinates import encode, new_layout
 from ..target._labels import Labels
 from ..target._maxima import LocalMaximum, distinct, new_maximum, sketches, sorted_clades
 from ..target._posterior import new_posterior
 from ...likelihood._columns import n_states
-from ...model._layout import places_by_label, places_of
 from ...model._regions import one_class
 from ...model.mixtures import Problem, sample_prior
 from ...runtime._tasks import Plan
@@ -137,29 +136,6 @@ def search_trees(run: Run) -> Plan[list[LocalMaximum]]:
         if enough or not run.problem.has_free_topology or run.spent > run.limit / 12:
             return found
 
-# %% ../../../nbs/engine/search/01_search.ipynb #ec0dd974
-def _new_lengths(old: Floats, spread: float, rng: Rng) -> Floats:
-    return np.asarray(old + rng.normal(0, spread) + rng.normal(0, 1, len(old)) * (rng.random() < 0.5))
-
-
-def _split_genes(problem: Problem, x: Floats, rng: Rng) -> Floats:
-    "`x` with one class dropped and another split. The halves start close, or one would get no genes."
-    model, n_branches, y = problem.model, 2 * problem.n_taxa - 3, x.copy()
-    at, label = places_of(model, n_branches), places_by_label(model, n_branches)
-    weights = np.exp(x[at.weights[0]])
-    c = weights.argmin() if rng.random() < 0.5 else rng.integers(model.k)
-    weights[c] = 0
-    donor, spread = rng.choice(model.k, p=weights / weights.sum()), strategy_for(problem).gene_spread
-    apart = np.zeros(len(x))
-    apart[label.owned[donor]] = rng.normal(0, spread, label.owned.shape[1])
-    if model.own_lengths:
-        apart[label.lengths[donor]] += rng.normal(0, 2 * spread)
-    y[label.owned[c]], y[label.owned[donor]] = (
-        (x + apart)[label.owned[donor]],
-        (x - apart)[label.owned[donor]],
-    )
-    return centred(new_layout(problem), y)
-
 # %% ../../../nbs/engine/search/01_search.ipynb #56ecdf7f
 def _add_odd_genes(run: Run, found: list[LocalMaximum]) -> Plan[list[LocalMaximum]]:
     "Give odd genes a class of their own, for as long as that raises the highest maximum."
@@ -175,38 +151,22 @@ def _add_odd_genes(run: Run, found: list[LocalMaximum]) -> Plan[list[LocalMaximu
     return found
 
 # %% ../../../nbs/engine/search/01_search.ipynb #f2ac67a5
-def _vary(problem: Problem, x: Floats, everything: bool, rng: Rng) -> Floats:
-    "A new start: `x` with one component replaced, or all of them."
-    if problem.model.by_gene and problem.model.exchangeable:
-        return _split_genes(problem, x, rng)
-    model, n_branches, y = problem.model, 2 * problem.n_taxa - 3, x.copy()
-    at, label = places_of(model, n_branches), places_by_label(model, n_branches)
-    if not model.exchangeable:
-        y[label.process] = rng.normal(0, 1, label.process.shape)
-    for c in () if not model.exchangeable else range(model.k) if everything else rng.choice(model.k, 1):
-        donor, split = rng.integers(model.k), not everything and rng.random() < 0.5
-        noise = rng.normal(0, rng.uniform(0.5, 1.5), label.owned.shape[1])
-        y[label.owned[c]] = split * x[label.owned[donor]] + noise
-        y[at.weights[:, c]] = rng.normal(0, 0.5) + (0 if everything else x[at.weights[:, donor]] - 0.5)
-        if model.hidden:  # regions with equal weights would stay equal
-            y[at.weights[:, c]] += rng.normal(0, 0.5, model.hidden)
-        if model.scaling == "free":
-            y[at.speeds[c]] = rng.normal(0, 1)
-        if model.own_lengths:
-            typical = np.log(np.exp(x[label.lengths]).mean(0)) if everything else x[label.lengths[donor]]
-            y[label.lengths[c]] = _new_lengths(typical, 1.0, rng)
-    if (everything or not model.exchangeable) and not model.own_lengths:
-        y[label.lengths[0]] = _new_lengths(x[label.lengths[0]], 0.5, rng)
-    return centred(new_layout(problem), y)
-
-
 def search_components(run: Run, found: list[LocalMaximum], total: int) -> Plan[list[LocalMaximum]]:
     "The distinct maxima, after optimising from `total` variations of those `found`."
     problem, rng, done = run.problem, np.random.default_rng(run.seed()), 0
     batch, allowance = int(np.clip(run.strategy.slice / 80, 1, min(8, total))), run.spent + run.limit / 8
     while done < min(total, 128) and run.spent < allowance:
         bases = [found[min(rng.geometric(0.4), len(found)) - 1] for _ in range(batch)]
-        starts = [_vary(problem, base.x, rng.random() < 0.9 - 0.7 * done / total, rng) for base in bases]
+        starts = []
+        for base in bases:
+            if rng.random() < bootstrap_share(problem):
+                start = yield run.task(
+                    bootstrap_start, problem, base.x, base.parent, run.seed(), gradients=10
+                )
+                starts.append(start["x"])
+                run.spent += 10
+            else:
+                starts.append(vary(problem, base.x, rng.random() < 0.9 - 0.7 * done / total, rng))
         new = yield from optimise_from(run, starts, [base.parent for base in bases])
         found, done = distinct(found + new)[:48], done + batch
     if problem.model.by_gene and problem.model.exchangeable:

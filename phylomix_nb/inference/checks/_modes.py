@@ -117,7 +117,7 @@ def orders_by_mode(
     alike = np.ones(orders.shape, bool)
     for m in np.unique(mode)[1:]:
         alike[m] = _correlations(subsample[mode == m].mean(0, dtype=float), main, shares) >= 0.75
-    common = alike[mode].mean((0, 1)) >= 0.75
+    common = alike[mode[mode > 0]].mean(0) >= 0.75
     for m in np.unique(mode)[1:]:
         own, spread = weights[mode == m].mean(0), weights[mode == m].std(0)
         for unsure in ~alike[m], alike[m] & ~common & (abs(own - main_weights) > spread):
