@@ -140,7 +140,7 @@ def sweeps_side_by_side(n: int, schedule: Schedule, blank=()) -> Transitions:
 def held_at(starts):
     """A stand-in for the search, after which each run knows only the mode above its own start."""
 
-    def search(runs, known=()):
+    def search(runs, known=(), earlier=()):
         found = yield [_from_start(run, start) for run, start in zip(runs, starts, strict=True)]
         return found, Coverage(0.0, 0.0, False)
 

@@ -129,11 +129,11 @@ def test_a_mode_that_only_a_run_finds_is_given_to_all(monkeypatch):
         return known
         yield
 
-    def search_and_stray(runs, known):
-        found, coverage = yield from search(runs, known)
+    def search_and_stray(runs, known, earlier):
+        found, coverage = yield from search(runs, known, earlier)
         if not searches:
             found[0] = found[0]._replace(start=(yield from _from_start(runs[0], start(0))).modes[0].maximum)
-        searches.append(known)
+        searches.append(earlier)
         return found, coverage
 
     data = three_classes((2, 1, 1))

@@ -8,6 +8,8 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -20,12 +22,15 @@ from _tables import Row, Table, Unavailable
 
 import phylomix_nb as pm
 from phylomix_nb.engine import _sampler, _warm_up
-from phylomix_nb.engine._runs import Tempering
-from phylomix_nb.engine.search import _coverage
+from phylomix_nb.engine._runs import Tempering, new_runs
+from phylomix_nb.engine.search import _coverage, _search
 from phylomix_nb.engine.steps._graft_proposal import NO_GRAFT_PAIRS
 from phylomix_nb.inference.checks._chains import batch_means, effective_size
 from phylomix_nb.inference.checks._splits import index_splits
-from phylomix_nb.runtime._tasks import Plan
+from phylomix_nb.model._regions import model_for, new_problem
+from phylomix_nb.model.mixtures import Problem, branch_prior
+from phylomix_nb.runtime._tasks import Plan, execute
+from phylomix_nb.selection._screening import screen_first
 
 JC: dict[str, Any] = {"substitution": "JC", "eta": 10}
 
@@ -95,6 +100,7 @@ def moves(table: Table) -> None:
     for data, model, seconds, changes in (
         ("DS1.fasta", "homogeneous", 1.5, OF_TREES),
         ("Brown_2012.nex", "Q+s(3)+G", 4, ["none", "no allocations"]),
+        ("Brown_2012.nex", "Q+s(8)+G", 10, ["none", "no allocations"]),
         ("Seago_2011.nex", "gamma(4)", 10, OF_TREES),
     ):
         for change in changes:
@@ -120,6 +126,40 @@ def release(table: Table) -> None:
         table.fill(
             measure_release, {"data": "Seago_2011.nex", "model": "gamma(4)", "code": version}, seconds=30
         )
+
+
+# The starts of a search
+
+
+@functools.cache
+def _on_one_tree(data: str, model: str) -> Problem:
+    alignment = read_data(data)
+    plain, problem = (
+        new_problem(alignment, model_for(alignment, name), branch_prior(alignment.n_taxa))
+        for name in ("gamma(4)", model)
+    )
+    return replace(problem, topology=execute(screen_first(plain, 1, 1.0), jobs=1).point.parent)
+
+
+def measure_starts(data: str, model: str, bootstrap: bool, seed: int, starts: int) -> Row:
+    """The highest maximum that so many `starts` reach on one tree, from a random first one."""
+    [run] = new_runs(_on_one_tree(data, model), seed, 0, 1, 1.0)
+    first = execute(_search.search_trees(run), jobs=1)
+    without = patch.object(_search, "bootstrap_share", lambda problem: 0.0)
+    with stopwatch() as times, nullcontext() if bootstrap else without:
+        found = execute(_search.search_components(run, first, starts), jobs=1)
+    return {"log_density": found[0].log_density, "seconds": times["seconds"]}
+
+
+def starts(table: Table) -> None:
+    for data, model in (
+        ("Brown_2012.nex", "Q+s(8)+I+G+W"),
+        ("Kawahara_2013.nex", "Q+s(7)+I+G+W"),
+        ("Seago_2011.nex", "Q+s(10)+I+G+W"),
+    ):
+        for bootstrap, seed in product((True, False), range(1, SEEDS + 1)):
+            key = {"data": data, "model": model, "bootstrap": bootstrap, "seed": seed}
+            table.fill(measure_starts, key, starts=24)
 
 
 # The search and the warm-up, in whole fits
@@ -181,4 +221,4 @@ def errors(table: Table) -> None:
             )
 
 
-PARTS = moves, release, ablation, errors
+PARTS = moves, release, starts, ablation, errors

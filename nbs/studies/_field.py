@@ -52,10 +52,6 @@ def _largest_difference(a: dict[Split, float], b: dict[Split, float]) -> float:
     return max(abs(a.get(split, 0) - b.get(split, 0)) for split in {*a, *b})
 
 
-def _compile_for(alignment: pm.Alignment) -> None:
-    pm.fit(alignment.select(alignment.site_numbers[:20], alignment.taxa[:5]), "gamma(4)", seed=0, budget=0.01)
-
-
 def _probabilities(path: Path) -> pd.DataFrame:
     sites = pd.read_csv(path, sep="\t", index_col=0).rename(columns=lambda c: c.removeprefix("provisional_"))
     return sites.filter(regex=r"^class_p\d+$")
@@ -176,13 +172,10 @@ def screening(table: Table) -> None:
 def measure_posterior(data: str, seed: int, generations: int) -> Row:
     """gamma(4) by both programs: their speed, and how far their answers lie apart."""
     alignment = read_data(data)
-    protein = alignment.alphabet == "protein"
-    traces, trees, seconds = _peers.mrbayes_posterior(
-        alignment.sequences, "LG+G" if protein else "gamma(4)", seed, generations
-    )
-    _compile_for(alignment)
+    traces, trees, seconds = _peers.mrbayes_posterior(alignment.sequences, "gamma(4)", seed, generations)
+    compile_kernels()
     with stopwatch() as times:
-        fit = pm.fit(alignment, "gamma(4)", substitution="LG" if protein else None, seed=seed, jobs=1)
+        fit = pm.fit(alignment, "gamma(4)", seed=seed, jobs=1)
     theirs = {split: n / len(trees) for split, n in Counter(s for tree in trees for s in tree).items()}
     lengths = fit.to_arviz()["tree_length"]
     return {

@@ -27,7 +27,6 @@ MODELS = {
     "JC": "lset nst=1; prset statefreqpr=fixed(equal);",
     "homogeneous": "lset nst=6;",
     "gamma(4)": "lset nst=6 rates=gamma ngammacat=4; prset shapepr=exponential(1);",
-    "LG+G": "lset rates=gamma ngammacat=4; prset shapepr=exponential(1) aamodelpr=fixed(lg);",
 }
 
 
@@ -92,13 +91,12 @@ def _mrbayes(
     """Run one command; give the folder of its `run.*` files and the CPU seconds that it took."""
     if not shutil.which("mb"):
         raise Unavailable("needs MrBayes (Debian: mrbayes)")
-    kind = "protein" if model == "LG+G" else "dna"
     prior = "gammadir(1, 0.1, 1, 1)" if eta is None else f"exponential({eta})"
     rows = "\n".join(f"t{i} {sequence}" for i, sequence in enumerate(sequences.values()))
     script = f"""#NEXUS
 begin data;
 dimensions ntax={len(sequences)} nchar={len(next(iter(sequences.values())))};
-format datatype={kind} gap=- missing=?;
+format datatype=dna gap=- missing=?;
 matrix
 {rows}
 ;

@@ -38,6 +38,7 @@ from .search._mass import weigh, weigh_all
 from .search._search import improve_tree, optimise_from
 from .steps._sweep import Trace
 from .target._coordinates import decode, encode
+from .target._maxima import LocalMaximum
 from ..inference.diagnostics import MAX_R_HAT, Assessment, Diagnostics, assess
 from ..model._starts import starts_for
 from ..model.mixtures import Parameters, Problem
@@ -74,7 +75,7 @@ class _Sampling:
     doubts: Sequence[str] = ()  # that the search for modes left
     notes: Sequence[str] = ()
     traces: Sequence[Trace] = ()
-    discovered: Known = ()  # maxima to search again from
+    discovered: Sequence[LocalMaximum] = ()  # by the runs, and not by the search
     thin: int = 1
     pooled: int = 0  # so many times
 
@@ -98,6 +99,13 @@ class _Sampling:
             _extend(t, trace, n, self.thin) for t, trace in zip_longest(self.team, self.traces)
         ]
         return _assess(run.problem, self.traces, min_ess)
+
+    def _modes_lag(self, found: Assessment) -> bool:
+        "Whether the fit waits for the shares of the modes, and not for the tree."
+        settled, basin = found.diagnostics.settled, found.draws.basin
+        if self.stopping.waits_for_tree or settled["classes"] and settled["parameters"]:
+            return False
+        return bool(max((basin == m).mean(1).std() for m in np.unique(basin)) > 0.04)
 
     def _should_pool(self, checks: Diagnostics, left: int) -> bool:
         done, stopping = self.team[0].done, self.stopping
@@ -135,9 +143,12 @@ class _Sampling:
                     self.doubts, [*self.notes, *[_POOLED_TREES] * bool(self.pooled)]
                 ), why
             yield self.stopping.status(found, done, self.sweep_cost)
-            if self._should_pool(checks, left := self.stopping.sweeps_left(self.sweep_cost)):
+            left, lag = self.stopping.sweeps_left(self.sweep_cost), self._modes_lag(found)
+            if self._should_pool(checks, left) and not (lag and self.pooled):
                 yield from self._pool(left)
                 left = self.stopping.sweeps_left(self.sweep_cost)
+            for t in self.team:
+                t.reschedule(cold_trees=0.25 if lag else 1.0)
 
 # %% ../../nbs/engine/04_sampler.ipynb #6f102c28
 def _from_start(run: Run, start: Parameters) -> Plan[SearchResult]:
@@ -158,12 +169,12 @@ def _missed_modes(checkers: list[Run], team: list[Tempering]) -> Plan[list[str]]
     return [reason] if missed > MINOR else []
 
 # %% ../../nbs/engine/04_sampler.ipynb #e3a2acd7
-def _prepare(stopping: Stopping, start: Any, known: Known) -> Plan[_Sampling]:
+def _prepare(stopping: Stopping, start: Any, known: Known, earlier: list[LocalMaximum]) -> Plan[_Sampling]:
     "Find the modes, or those above the `start`, and tune the runs to them."
     runs, problem, coverage = stopping.runs, stopping.runs[0].problem, Coverage(0.0, 0.0, False)
     yield within_budget(runs, "looking for modes and good trees")
     if start is None:
-        found, coverage = yield from search_together(runs, known)
+        found, coverage = yield from search_together(runs, known, earlier)
     else:
         pairs = zip(runs, starts_for(len(runs), start, problem), strict=True)
         found = yield [_from_start(run, point) for run, point in pairs if point]
@@ -194,14 +205,14 @@ def sample_posterior(
     each = new_runs(problem, seed, 0, runs, budgets[0])
     stopping = Stopping(each, min_ess, budgets, tree_share)
     sampling: _Sampling | None = None
-    may_restart = start is None
+    earlier: list[LocalMaximum] = []  # what a restart goes on from
     while True:
         if sampling is None:
-            sampling = yield from _prepare(stopping, start, known)
+            sampling = yield from _prepare(stopping, start, known, earlier)
             again = cut_short(each) or bool(sampling.doubts)
-        found, why = yield from sampling.go_on(may_restart)
+        found, why = yield from sampling.go_on(may_restart=start is None and not earlier)
         if not why:
-            known, sampling, may_restart = sampling.discovered, None, False
+            earlier, sampling = [*sampling.discovered, *sampling.team[0].maxima], None
             for run in each:
                 run.spent, run.limit = 0.0, run.strategy.gradients * budgets[-1]
             stopping = Stopping(each, min_ess, budgets, tree_share)

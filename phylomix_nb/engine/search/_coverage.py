@@ -149,22 +149,37 @@ def _search_alone(run: Run, known: Known) -> Plan[list[LocalMaximum]]:
     return found
 
 
-def search_together(runs: list[Run], known: Known = ()) -> Plan[tuple[list[SearchResult], Coverage]]:
-    "What each run is to sample. The first is told of the `known` maxima, once it has made its own search."
+def search_together(
+    runs: list[Run], known: Known = (), earlier: Sequence[LocalMaximum] = ()
+) -> Plan[tuple[list[SearchResult], Coverage]]:
+    """What each run is to sample. The first is told of the `known` maxima, once it has made its own search.
+
+    Given the maxima of an `earlier` search, all go on from those.
+    """
 
     def can_go_on() -> bool:
         return all(run.spent < run.limit / 3 for run in runs)
 
-    found, pooled = (yield [_search_alone(run, known if run is runs[0] else ()) for run in runs]), False
+    alone = (_search_alone(run, known if run is runs[0] else ()) for run in runs)
+    found, pooled = (
+        (yield [search_on(run, list(earlier)) for run in runs] if earlier else list(alone)),
+        bool(earlier),
+    )
     if np.ptp([max(maximum.log_density for maximum in maxima) for maxima in found]) > 2 and can_go_on():
         found, pooled = (yield [search_on(run, _pool(found)) for run in runs]), True
     own, modes = found, (yield from weigh_all(runs, _pool(found)))
     unsettled = mass_outside(modes, found, needed=2)
-    while unsettled > 0.05 and can_go_on():
-        before, pooled = _pool(found), len(runs) > 1
+    upsets, calm = 0, int(unsettled <= 0.05)
+    while calm <= upsets // 2 and can_go_on():
+        before, pooled, spent = _pool(found), len(runs) > 1, [run.spent for run in runs]
         found = yield [search_on(run, before) for run in runs]
         modes = union([(yield from weigh_all(runs, _pool(found), modes)), modes])
         unsettled = mass_outside(modes, [before])
+        calm = 0 if unsettled > 0.05 else calm + 1
+        if unsettled > 0.5 and upsets < 10:
+            upsets += 1
+            for run, uncharged in zip(runs, spent, strict=True):
+                run.spent = uncharged
     modes = yield from reweigh_rivals(runs, modes)
     chosen = worth_sampling(runs[0], modes)
     pooled |= any(mass_outside(chosen, [each]) > 0.05 for each in own)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._runs import Run, Tempering, pool, states
 from ..reference._fitting import Sample
-from ._coverage import MINOR, Known, mass_outside
+from ._coverage import MINOR, mass_outside
 from ._fusing import graft_pairs_from_draws
 from ._mass import weigh_all
 from ._search import improve_tree, optimise_from
@@ -67,15 +67,13 @@ def maxima_above(run: Run, team: list[Tempering]) -> Plan[list[LocalMaximum]]:
     )
 
 
-def new_modes(team: list[Tempering]) -> Plan[Known]:
-    "The heaviest modes, if the runs stand in some that matter and are not listed; otherwise none."
+def new_modes(team: list[Tempering]) -> Plan[list[LocalMaximum]]:
+    "The maxima of the modes that the runs stand in, if those matter and are not listed."
     runs, listed = [replace(t.run, key=t.run.seed(), spent=0.0, progress=0.0) for t in team], team[0].maxima
     ends = distinct((yield from maxima_above(runs[0], team)))
     unlisted = [end for end in ends if position_among(end, listed) < 0]
     if not unlisted:
-        return ()
+        return []
     maxima = yield [improve_tree(run, end) for run, end in zip(runs, unlisted, strict=False)]
     modes = yield from weigh_all(runs, maxima + listed[:3])
-    return (
-        [(m.maximum.x, m.maximum.parent) for m in modes[:3]] if mass_outside(modes, [listed]) > MINOR else ()
-    )
+    return list(maxima) if mass_outside(modes, [listed]) > MINOR else []

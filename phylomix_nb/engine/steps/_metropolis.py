@@ -237,7 +237,8 @@ def metropolis_steps(s: Setting, work: Work, chains: Chains, i: int, now: Densit
     "Every scheduled move for chain `i`, whose state has the densities `now`; returns them afterwards."
     copy_state(work.x, work.trees, chains.x[i], chains.parents[i])
     if chains.betas[i] > 0:
-        if s.q.free and (chains.betas[i] == 1 or rng.random() < s.schedule.hot_trees):
+        chance = s.schedule.cold_trees if chains.betas[i] == 1 else s.schedule.hot_trees
+        if s.q.free and (chance == 1 or rng.random() < chance):
             now = tree_moves(s, work, chains, i, now, rng)
         now = mode_jumps(s, work, chains, i, now, rng)
     if math.isnan(now.reference):

@@ -50,6 +50,7 @@ class Schedule(NamedTuple):
     goal: float = 0.85  # the acceptance rate that the tuning aims at
     unseen: float = 1.0  # the odds of proposing a clade that warm-up never saw, against a constant one
     hot_trees: float = 1.0  # the chance that a hot chain gets its tree moves in a sweep
+    cold_trees: float = 1.0  # and a cold one
     tree_power: float = 1.0  # tree moves see the density to this power; 1 after warm-up
     allocated: float = 0.0  # the chance that the cold chain makes a sweep's tree moves given allocations
 
