@@ -127,7 +127,8 @@ def test_the_command_adds_classes_to_a_released_folder(tmp_path, monkeypatch, ca
     then = read_table("protein/sites.tsv")
     assert main([*COMMANDS["protein"], "--partitions", "--without", "class1"]) == 0
     fit, now, said = pm.load("protein"), read_table("protein/sites.tsv"), capsys.readouterr().out
-    assert list(now.columns) == [*then.columns, "class", "class_p1", "class_p2", "class_entropy"]
+    added = ["class", "class_p1", "class_p2", "class_entropy", "class_spread"]
+    assert list(now.columns) == [*then.columns, *added] and not fit.settled["classes"]
     assert np.allclose(now.class_p1, then.p2) and Path("protein/classes.tsv").read_text() == "mine"
     assert (
         fit.classes().name[1] in said

@@ -14,6 +14,7 @@ from phylomix_nb.engine import _sampler
 from phylomix_nb.results.exports import read_table
 from phylomix_nb.workflow.cli import main
 from phylomix_nb.workflow.report import write_report
+from phylomix_nb.workflow.reporting._answer import sites_agreed
 
 pytestmark = pytest.mark.slow
 ONLY_THE_TREE = {"classes": True, "parameters": True, "tree": False}
@@ -51,6 +52,18 @@ def test_classes_that_depend_on_where_a_run_sits_are_not_settled(sound):
     parents[0] = random_topology(9, np.random.default_rng(SEED))
     fit = refit(sound, replace(sound.draws, parents=parents))
     assert fit.settled == {"classes": False, "parameters": True, "tree": False}
+    assert not sites_agreed(fit)  # its categories are one class
+
+
+def test_the_sites_on_which_the_runs_differ_are_told_from_the_others():
+    sound = pm.fit(pm.datasets.primates(), "Q+s(2)", seed=SEED)
+    parents = sound.draws.parents.copy()
+    parents[0] = random_topology(9, np.random.default_rng(SEED))
+    fit = refit(sound, replace(sound.draws, parents=parents))
+    spread, letters = fit.site_spread(), np.array([list(row) for row in fit.alignment.sequences.values()])
+    constant = (letters == letters[0]).all(0)  # the topology hardly matters to these
+    assert spread.index.equals(fit.classify().index) and spread[constant].max() < 0.05 < spread.max()
+    assert f"of {(spread <= 0.05).sum()} of the 888 sites" in sites_agreed(fit) and not sites_agreed(sound)
 
 
 @pytest.fixture(scope="module")

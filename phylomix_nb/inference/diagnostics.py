@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # %% auto #0
-__all__ = ['MAX_R_HAT', 'Diagnostics', 'split_limits', 'Assessment', 'assess']
+__all__ = ['MAX_R_HAT', 'MAX_SITE_SPREAD', 'Diagnostics', 'split_limits', 'Assessment', 'assess']
 
 # %% ../../nbs/inference/04_diagnostics.ipynb #2c9b173a
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,7 +120,7 @@ class Diagnostics:
         )
 
 # %% ../../nbs/inference/04_diagnostics.ipynb #afbc812a
-MAX_R_HAT, _MAX_BRANCH_R_HAT, _MAX_SPLIT_SPREAD, _MAX_SITE_SPREAD = 1.05, 1.1, 0.08, 0.05
+MAX_R_HAT, _MAX_BRANCH_R_HAT, _MAX_SPLIT_SPREAD, MAX_SITE_SPREAD = 1.05, 1.1, 0.08, 0.05
 
 
 def _failed(checks: Iterable[Check], questions: Sequence[str]) -> list[Check]:
@@ -194,9 +194,9 @@ def _diagnose(
     if subsample.size and problem.model.by_gene:
         checks["genes"] = Check("largest spread of a gene probability", sites, _MAX_SPLIT_SPREAD)
     elif subsample.size:
-        if not faults and sites <= _MAX_SITE_SPREAD:  # the dearer check waits until then
+        if not faults and sites <= MAX_SITE_SPREAD:  # the dearer check waits until then
             sites = max(sites, spread_of_all_sites(problem, draws, classes))
-        checks["sites"] = Check("largest spread of a site probability", sites, _MAX_SITE_SPREAD)
+        checks["sites"] = Check("largest spread of a site probability", sites, MAX_SITE_SPREAD)
     said = check_reasons(checks, names, measures, spreads)
     reasons, unsettled = _judge(draws, modes, faults, checks, said)
     return Diagnostics(

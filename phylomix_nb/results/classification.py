@@ -108,6 +108,16 @@ def _by_class(table: pd.DataFrame, classes: NDArray[np.integer[Any]]) -> pd.Data
 def _level(table: pd.DataFrame) -> str:
     return next((name for name in ("component", "class", "region", "segment") if name in table), "component")
 
+
+def _spread_between_runs(alignment: Alignment, draws: Draws, classes: NDArray[np.integer[Any]]) -> pd.Series:
+    """For each site, the largest standard deviation between runs of the probability of one of `classes`."""
+    import pandas as pd
+
+    some = slice(0, None, -(-draws.n_draws // 250))
+    runs = (classify(alignment, draws.select(runs=[run], draws=some)) for run in range(draws.n_runs))
+    p = pd.concat(_by_class(table, classes).filter(regex=r"^p\d+$") for table in runs)
+    return p.groupby(level=0, sort=False).std().max(axis=1).rename("spread")
+
 # %% ../../nbs/results/00_classification.ipynb #55ae75d4
 def region_means(alignment: Alignment, sites: pd.DataFrame) -> pd.DataFrame:
     """For each charset, and each further region of the scheme: its sites, and their mean `p1`, ..."""

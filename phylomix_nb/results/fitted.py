@@ -44,7 +44,13 @@ from phylomix_nb.results._protein_profiles import (
     write_site_profiles,
 )
 from ._records import write_fit
-from .classification import _by_class, classify, region_means, sample_allocations
+from phylomix_nb.results.classification import (
+    _by_class,
+    _spread_between_runs,
+    classify,
+    region_means,
+    sample_allocations,
+)
 from .comparison import Comparison, _as_html, _as_text
 from .consensus import Limits, consensus_tree, newick, on_one_tree, splits
 from .genes._classes import about_empty_class, classify_genes, empty_classes, plot_genes
@@ -286,6 +292,17 @@ class Fit:
         """
         sites = self._sites.copy() if mode is None else classify(self.alignment, self._draws_of(mode))
         return _by_class(sites, self._grouping.of) if classes else sites
+
+    @cached_property
+    def _site_spread(self) -> pd.Series:
+        return _spread_between_runs(self.alignment, self.draws, self._grouping.of)
+
+    def site_spread(self) -> pd.Series:
+        """How far the runs differ on each site: the largest standard deviation of a class's probability.
+
+        If the classes are not settled, this shows which sites are in doubt. One run gives NaN.
+        """
+        return self._site_spread.copy()
 
     def regions(self, *, classes: bool = False) -> pd.DataFrame:
         """The expected share of the sites of each charset or region in each component, or in each class."""

@@ -117,7 +117,10 @@ def write_tables(folder: Path, found: Findings) -> None:
     if fit.alignment.files:
         sites = sites.join(fit.alignment.locate())
         write_table(folder / "missing_taxa.tsv", fit.alignment.missing_taxa())
-    write_table(folder / "sites.tsv", fit._with_classes(sites, sites))
+    sites = fit._with_classes(sites, sites)
+    if not fit.settled["classes"] and fit.draws.n_runs > 1:
+        sites["class_spread"] = fit.site_spread()
+    write_table(folder / "sites.tsv", sites)
     write_table(folder / "classes.tsv", found.classes)
     write_table(folder / "parameters.tsv", found.summary)
     model = fit.model

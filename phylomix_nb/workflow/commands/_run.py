@@ -23,6 +23,7 @@ from ...data.alignment import Alignment
 from ...data.checks._vetting import vetted
 from ...data.trees import Tree, read_tree, read_trees
 from ...inference.checks._reasons import name_questions
+from ...inference.diagnostics import MAX_SITE_SPREAD
 from ...inference.draws import Draws
 from ...model._models import MOST_COMPONENTS, parse_model
 from ...results._protein_profiles import has_profiles
@@ -301,6 +302,7 @@ def _last_words(args: argparse.Namespace, out: Path, comparison: Comparison, fou
         along_the_sequence,
         does_it_fit,
         fragile_branches,
+        sites_agreed,
     )
 
     fit = found.fit
@@ -311,6 +313,8 @@ def _last_words(args: argparse.Namespace, out: Path, comparison: Comparison, fou
         say("\n  ".join([f"\n{heading}", *fragile[:3]]), args.quiet)
     if suspect := about_suspects(fit):
         say(f"\n{suspect} See suspects.tsv and the report.", args.quiet)
+    if agreed := sites_agreed(fit):
+        say(f"\n{agreed} The others have a class_spread above {MAX_SITE_SPREAD} in sites.tsv.", args.quiet)
     if not fit.settled["tree"] and (named := _open_splits(found)):
         say(f"\n{named}", args.quiet)
     if not (fit.converged and comparison.reliable):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ...data._text import some
 from ...inference.checks._reasons import name_questions
+from ...inference.diagnostics import MAX_SITE_SPREAD
 from ...results.consensus import smaller_side
 from ...results.predictive.checks import misfits, misfits_in_words
 from ._findings import Findings
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
     from phylomix_nb.results.fitted import Fit
 
 # %% auto #0
-__all__ = ['does_it_fit', 'not_converged', 'role_of_regions', 'along_the_sequence', 'Box', 'final_box', 'fragile_branches',
-           'about_suspects', 'provisional_box']
+__all__ = ['does_it_fit', 'sites_agreed', 'not_converged', 'role_of_regions', 'along_the_sequence', 'Box', 'final_box',
+           'fragile_branches', 'about_suspects', 'provisional_box']
 
 # %% ../../../nbs/workflow/reporting/01_answer.ipynb #0b303d15
 def does_it_fit(found: Findings) -> str:
@@ -48,9 +49,18 @@ def _by_how_much(fit: Fit, comparison: Comparison | None) -> str:
     return comparison.verdict + other
 
 
+def sites_agreed(fit: Fit) -> str:
+    "A sentence, if the runs differ on the classes of some sites."
+    if fit.settled["classes"] or fit.draws.n_runs == 1:
+        return ""
+    agreed = fit.site_spread() <= MAX_SITE_SPREAD
+    said = f"The runs agree on the classes of {agreed.sum():,} of the {len(agreed):,} sites."
+    return "" if agreed.all() else said
+
+
 def _can_it_be_trusted(fit: Fit, choice_in_doubt: bool) -> str:
     if not any(fit.settled.values()):
-        return "No: the runs fail the checks of convergence."
+        return f"No: the runs fail the checks of convergence. {sites_agreed(fit)}".strip()
     if not fit.converged:
         return f"In part. {_what_is_settled(fit)} A larger budget continues from the work done."
     grounds = f"{fit.draws.n_runs} runs of {fit.model.name} agree, and are long enough"
@@ -65,7 +75,7 @@ def _what_is_settled(fit: Fit) -> str:
     if fit.settled["classes"] and not (fit.settled["tree"] or fit.fixed_topology or fit.model.own_trees):
         splits = fit.splits(min_probability=0.5)
         said.append(f"Of the {len(splits)} splits of its consensus, {splits.settled.sum()} are settled.")
-    return " ".join(said)
+    return " ".join([*said, sites_agreed(fit)]).strip()
 
 
 def not_converged(fit: Fit) -> str:
