@@ -100,6 +100,10 @@ MADE_UP = {
     ),
     "moves": ({"seconds": 4}, [dict(MIXING, change="none"), dict(MIXING, change="no learned SPR")]),
     "release": ({"seconds": 4}, [dict(MIXING, code="this")]),
+    "starts": (
+        {"starts": 24},
+        [dict(KNOWN, model="Q(5)", bootstrap=b, log_density=-90.0 + b) for b in (True, False)],
+    ),
     "ablation": ({}, [KNOWN, dict(KNOWN, without="tempering", converged=False)]),
     "errors": ({}, [dict(KNOWN, uncertain=18, within=17)]),
     "scaling": (

@@ -138,7 +138,7 @@ Known = Sequence[Sequence[Any]]  # the coordinates and the tree of maxima that w
 
 
 def _pool(found: list[list[LocalMaximum]]) -> list[LocalMaximum]:
-    return list({maximum.log_density: maximum for maxima in found for maximum in maxima}.values())
+    return list({maximum.x.tobytes(): maximum for maxima in found for maximum in maxima}.values())
 
 
 def _search_alone(run: Run, known: Known) -> Plan[list[LocalMaximum]]:
