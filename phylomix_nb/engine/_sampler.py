@@ -134,7 +134,8 @@ class _Sampling:
         while True:
             found = yield from self._more(left)
             done, checks = self.team[0].done, found.diagnostics
-            if may_restart and any(mode.share > MINOR and not min(mode.run_shares) for mode in found.modes):
+            apart = any(mode.share > MINOR and not min(mode.run_shares) for mode in found.modes)
+            if may_restart and apart and not checks.settled["classes"]:
                 self.discovered = yield from new_modes(self.team)
                 if self.discovered:
                     return found, ""
