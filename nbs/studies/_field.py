@@ -138,8 +138,8 @@ def measure_command(data: str, seeds: list[int], smaller: str | None = None) -> 
 
 
 def command(table: Table) -> None:
-    for data, seeds in ("Oaks_2011", [1, 2]), ("Wood_2012", [1]), ("Seago_2011", [1]):
-        table.fill(measure_command, {"data": data}, seeds=seeds)
+    for data in "Oaks_2011", "Wood_2012", "Seago_2011":
+        table.fill(measure_command, {"data": data}, seeds=[1])
     for data, seeds in ("Brown_2012", [1, 2]), ("Kawahara_2013", [1]):
         table.fill(measure_command, {"data": data}, seeds=seeds, smaller="Q+s(3)+I+G+W")
 
