@@ -123,11 +123,14 @@ def improve_tree(run: Run, start: LocalMaximum) -> Plan[LocalMaximum]:
     return best
 
 # %% ../../../nbs/engine/search/01_search.ipynb #68137cdf
-def search_trees(run: Run) -> Plan[list[LocalMaximum]]:
+def search_trees(run: Run, like: LocalMaximum | None = None) -> Plan[list[LocalMaximum]]:
+    "From fresh trees, with random components or with those of the maximum `like`."
     found: list[LocalMaximum] = []
     while True:
         start = yield run.task(_random_start, run.problem, run.bits, run.seed(), gradients=0)
-        [maximum] = yield from optimise_from(run, [start["x"]], [start["parent"]])
+        at = new_layout(run.problem).lengths_at
+        x = start["x"] if like is None else np.append(like.x[:at], start["x"][at:])
+        [maximum] = yield from optimise_from(run, [x], [start["parent"]])
         maximum, *_ = yield from add_chains(run, [maximum])
         found.append((yield from improve_tree(run, maximum)))
         best = max(found, key=lambda m: m.log_density)
