@@ -53,6 +53,20 @@ def hold_evidence_runs(monkeypatch, modes):
     monkeypatch.setattr(_evidence, "search_together", held_at([start(mode) for mode in modes]))
 
 
+def let_each_run_find(monkeypatch, modes):
+    """Each run's search finds its one of the `modes`, and no later search finds another."""
+
+    def first_search(run):
+        return [(yield from _from_start(run, start(modes[run.key[1]]))).modes[0].maximum]
+
+    def no_further_search(run, known):
+        return known
+        yield
+
+    monkeypatch.setattr(_coverage, "find_maxima", first_search)
+    monkeypatch.setattr(_coverage, "search_on", no_further_search)
+
+
 @pytest.mark.slow
 def test_three_modes_of_equal_mass_get_equal_shares():
     fit = pm.fit(three_classes(), "Q(2)", **OPTIONS)
@@ -95,15 +109,7 @@ def test_estimates_held_in_different_modes_are_flagged(monkeypatch, copies, reas
 
 @pytest.mark.slow
 def test_runs_that_each_found_one_mode_sum_all_three(whole, monkeypatch):
-    def first_search(run):
-        return [(yield from _from_start(run, start(run.key[1] % 3))).modes[0].maximum]
-
-    def no_further_search(run, known):
-        return known
-        yield
-
-    monkeypatch.setattr(_coverage, "find_maxima", first_search)
-    monkeypatch.setattr(_coverage, "search_on", no_further_search)
+    let_each_run_find(monkeypatch, [0, 1, 2, 0])
     found = pm.marginal_likelihood(three_classes(), "Q(2)", **OPTIONS)
     assert found.reliable and abs(found.log_z - whole.log_z) < 4 * math.hypot(found.se, whole.se)
     assert "pooled" in repr(pm.fit(three_classes(), "Q(2)", **OPTIONS).diagnostics())
@@ -122,13 +128,6 @@ def test_a_mode_that_only_a_run_finds_is_given_to_all(monkeypatch):
     """No search finds the heaviest mode, but the first run stands in it."""
     search, searches = _coverage.search_together, []
 
-    def first_search(run):
-        return [(yield from _from_start(run, start(1))).modes[0].maximum]
-
-    def no_further_search(run, known):
-        return known
-        yield
-
     def search_and_stray(runs, known, earlier):
         found, coverage = yield from search(runs, known, earlier)
         if not searches:
@@ -138,8 +137,7 @@ def test_a_mode_that_only_a_run_finds_is_given_to_all(monkeypatch):
 
     data = three_classes((2, 1, 1))
     right = pm.fit(data, "Q(2)", min_ess=100, **OPTIONS).draws.log_likelihood
-    monkeypatch.setattr(_coverage, "find_maxima", first_search)
-    monkeypatch.setattr(_coverage, "search_on", no_further_search)
+    let_each_run_find(monkeypatch, [1, 1, 1, 1])
     monkeypatch.setattr(_sampler, "search_together", search_and_stray)
     fit = pm.fit(data, "Q(2)", min_ess=100, budget=0.1, **OPTIONS)
     assert fit.converged and len(searches) == 2
@@ -160,7 +158,6 @@ def test_a_mode_out_of_reach_is_tempered_for_or_gets_a_run_or_is_reported(
 
     problem = new_problem(pm.Alignment(three_classes()), pm.parse_model("Q(2)", "F81"), branch_prior(5, 0.5))
     [run] = new_runs(replace(problem, topology=TREE.parent), SEED, 0, 1, 1.0)
-    monkeypatch.setattr(type(run), "strategy", replace(run.strategy, tries_mode_jumps=True))
     monkeypatch.setattr(_warm_up, "_connected", never_connected)
     shares = {0: 1 - far_mass, 1: far_mass}
     modes = [

@@ -46,7 +46,6 @@ class Strategy:
     gene_spread: float  # how far one gene's estimate of a log parameter strays by chance; 1 by site
     # Warm-up
     round_share: float  # of the longest rounds
-    tries_mode_jumps: bool  # are mode jumps tried before tempering?
     # Sweeps
     allocated: float  # the chance that the cold chain makes its tree moves given allocations
     hot_trees: float  # the chance that a hot chain gets its tree moves
@@ -62,7 +61,6 @@ def strategy_for(problem: Problem) -> Strategy:
     seconds, model, genes = gradient_seconds(problem), problem.model, problem.genes
     effort = float(np.clip((seconds / 35e-6) ** -0.38, 0.04, 1.0))
     many = problem.has_free_topology and problem.n_taxa > MANY_TAXA
-    large = many or effort < 0.4  # then a fresh draw from the reference is seldom accepted
     return Strategy(
         seconds=seconds,
         effort=effort,
@@ -80,10 +78,9 @@ def strategy_for(problem: Problem) -> Strategy:
         if genes is None
         else min(1.0, 2 * (genes.shape[0] / (problem.counts.sum() + 1)) ** 0.5),
         round_share=min(1.0, 1.5 * effort),
-        tries_mode_jumps=large and not model.own_trees,
         allocated=0.8 if many and work_left(problem) < 0.2 else 0.0,
         hot_trees=0.1 if many else 1.0,
-        independence=0.02 if large else 1.0,
+        independence=0.02 if many or effort < 0.4 else 1.0,  # then a fresh draw is seldom accepted
         first_look=0.25 if many else 1.5,
         patience=3.0 if many else 1.0,
         one_tree=many,

@@ -106,8 +106,8 @@ def _first_powers(t: Tempering, found: SearchResult, visited: Ints) -> Plan[Floa
     "Settle how a fit changes mode, from its pilots."
     mass = masses(found.modes)
     connected, tempered = np.ones(len(mass), bool), len(mass) > 1
-    if tempered and t.run.strategy.tries_mode_jumps:
-        t.reschedule(mode_jump=min(2 * len(mass), 8), independence=0)
+    if tempered and not t.run.problem.model.own_trees:
+        t.reschedule(mode_jump=min(2 * len(mass), 8), independence=t.run.strategy.independence)
         connected = yield from _connected(t, mass, visited)
         round_trips = t.affordable() * len(t.chains.betas) / len(_even_powers(t)) ** 2
         tempered = mass[~connected].sum() >= NEGLIGIBLE and round_trips >= 200

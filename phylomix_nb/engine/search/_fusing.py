@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core._accelerate import Floats, Ints
 from ...data._clade_keys import describe_trees
-from .._runs import Run
+from .._runs import Run, share_out
 from ._search import optimise_from
 from ..steps._graft_proposal import NO_GRAFT_PAIRS, GraftPairs, dwell_times, new_graft_pairs
 from ..target._coordinates import log_lengths, new_layout
@@ -172,9 +172,7 @@ def fuse(
     "`best` with the better parts of all the trees `found`, and then that tree with its rival parts."
     best, rivals, trials = yield from _climb(runs, best, found)
     hands = _deal(best.parent, rivals, 5)
-    others: list[LocalMaximum] = []
-    for i in range(0, len(hands), len(runs)):
-        others += yield [_with_grafts(run, best, hand) for run, hand in zip(runs, hands[i:], strict=False)]
+    others = yield from share_out(runs, lambda run, hand: _with_grafts(run, best, hand), hands)
     return [best, *others], _graft_pairs(runs[0], trials)
 
 # %% ../../../nbs/engine/search/07_fusing.ipynb #f9265e4c

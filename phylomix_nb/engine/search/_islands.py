@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._runs import Run, Tempering, pool, states
+from .._runs import Run, Tempering, pool, share_out, states
 from ..reference._fitting import Sample
 from ._coverage import MINOR, mass_outside
 from ._fusing import graft_pairs_from_draws
@@ -33,17 +33,18 @@ def pool_graft_pairs(team: list[Tempering], traces: list[Trace]) -> Plan[None]:
 
 
 def pool_trees(team: list[Tempering], traces: list[Trace]) -> None:
-    "Fit each run's reference to the draws of all."
+    "Give every run one reference, fitted to the draws of all."
     n, weights = team[0].run.problem.n_taxa, []
     for t, new in zip(team, map(states, traces), strict=True):
         both = pool(t.training, new)
         t.training = Sample._make(a[:: 1 + len(a) // 2500] for a in both)  # to bound time and memory
         weights.append(np.linspace(0.05, 1, len(t.training.x)) ** 2)
-    sample = pool(*(t.training for t in team))
+    probabilities = np.mean([t.adaptation.reference.probabilities for t in team], 0)
+    team[0].refit(probabilities, pool(*(t.training for t in team)), np.concatenate(weights))
+    shared = team[0].adaptation
     for t in team:
-        t.refit(t.adaptation.reference.probabilities, sample, np.concatenate(weights))
-        independence = max(t.adaptation.schedule.independence, 4 * t.run.strategy.independence)
-        t.reschedule(spr=min(n / 2, 15), clade=8 * n, learned=1.5 * n, independence=independence)
+        t.adaptation = shared._replace(schedule=t.adaptation.schedule)
+        t.reschedule(spr=min(n / 2, 15), clade=8 * n, learned=1.5 * n, graft=shared.schedule.graft)
         t.restart_count()
 
 # %% ../../../nbs/engine/search/04_islands.ipynb #af1dccb4
@@ -52,7 +53,7 @@ EXPLORING_SWEEPS = len(_POWERS) * _ROUND
 
 
 def explore_together(team: list[Tempering]) -> Plan[None]:
-    "Teach every reference the trees that the annealed runs find, and cool the runs again."
+    "Teach the reference the trees that the annealed runs find, and cool the runs again."
     unseen = team[0].adaptation.schedule.unseen
     for power in _POWERS:
         for t in team:
@@ -74,6 +75,6 @@ def new_modes(team: list[Tempering]) -> Plan[list[LocalMaximum]]:
     unlisted = [end for end in ends if position_among(end, listed) < 0]
     if not unlisted:
         return []
-    maxima = yield [improve_tree(run, end) for run, end in zip(runs, unlisted, strict=False)]
+    maxima = yield from share_out(runs, improve_tree, unlisted)
     modes = yield from weigh_all(runs, maxima + listed[:3])
-    return list(maxima) if mass_outside(modes, [listed]) > MINOR else []
+    return maxima if mass_outside(modes, [listed]) > MINOR else []

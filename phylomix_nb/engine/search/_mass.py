@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core._accelerate import Floats, Ints
 from ...data._clade_keys import describe_trees
-from .._runs import Run
+from .._runs import Run, share_out
 from ..reference._fitting import Laplace, laplace, n_correlated
 from ._optimisation import curvature, probe
 from ._tree_classes import count_topologies
@@ -99,8 +99,7 @@ def weigh_all(
             new.append(numbered_like(run.problem, maximum, known[0].maximum if known else maxima[0]))
         else:
             rest.append(maximum)
-    for i in range(0, len(new), len(runs)):
-        weighed += yield [weigh(run, maximum) for run, maximum in zip(runs, new[i:], strict=False)]
+    weighed += yield from share_out(runs, weigh, new)
     width = float(np.median([mode.log_mass - mode.maximum.log_density for mode in weighed]))
     guessed = [ModeEstimate(maximum, maximum.log_density + width, None) for maximum in rest]
     return sorted(weighed + guessed, key=lambda mode: -mode.log_mass)
