@@ -145,13 +145,8 @@ def test_a_mode_that_only_a_run_finds_is_given_to_all(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("limit", "far_mass", "tempered", "goes_there"),
-    [(1e6, 0.05, True, True), (1e6, 0.01, False, False), (3e3, 0.05, False, False), (3e3, 0.2, False, True)],
-)
-def test_a_mode_out_of_reach_is_tempered_for_or_gets_a_run_or_is_reported(
-    monkeypatch, limit, far_mass, tempered, goes_there
-):
+@pytest.mark.parametrize(("far_mass", "goes_there"), [(0.09, False), (0.11, True)])
+def test_a_mode_out_of_reach_gets_a_run_or_is_reported(monkeypatch, far_mass, goes_there):
     def never_connected(t, mass, visited):
         return np.array([True, False])
         yield
@@ -163,10 +158,10 @@ def test_a_mode_out_of_reach_is_tempered_for_or_gets_a_run_or_is_reported(
     modes = [
         execute(_from_start(run, start(m))).modes[0]._replace(log_mass=math.log(p)) for m, p in shares.items()
     ]
-    found, run.limit, run.spent = _coverage.SearchResult(modes, [], first_mode=1), limit, 0.0
+    found = _coverage.SearchResult(modes, [], first_mode=1)
     t = _warm_up._pilots(run, found, np.ones(2))
-    betas = execute(_warm_up._first_powers(t, found, np.zeros((1, 2), int)))
-    assert (len(betas) > 1, t.chains.modes[-1] == 1) == (tempered, goes_there)
+    execute(_warm_up._choose_pilot(t, found, np.zeros((1, 2), int)))
+    assert (t.chains.modes[-1] == 1) == goes_there
     assert t.out_of_reach == pytest.approx(0 if goes_there else far_mass)
 
 

@@ -30,21 +30,16 @@ def test_drawing_the_process_alone_gives_mirror_image_modes_equal_shares(monkeyp
     """
     complement = str.maketrans("ACGT", "TGCA")
     rows = {name: row + row.translate(complement) for name, row in pm.datasets.primates().sequences.items()}
-    on_powers, chain_counts = _warm_up.on_powers, set()
-
-    def counting(chains, betas):
-        chain_counts.add(len(betas))
-        return on_powers(chains, betas)
 
     def lopsided(guess, visits):
         odds = np.append(4.0, np.ones(len(guess) - 1))
         return odds / odds.sum()
 
     monkeypatch.setattr(_strategy, "MANY_TAXA", 0)
-    monkeypatch.setattr(_warm_up, "on_powers", counting)
+    monkeypatch.setattr(_warm_up, "mode_moves", lambda *_: {"mode_jump": 4, "independence": 0})
     monkeypatch.setattr(_warm_up, "_mode_probabilities", lopsided)
     fit = pm.fit(rows, "Q(3)", eta=5, seed=SEED, substitution="F81")
-    assert fit.converged and len(fit.modes()) == 2 and chain_counts == {1}
+    assert fit.converged and len(fit.modes()) == 2
     heaviest = np.take_along_axis(fit.draws.freqs, fit.draws.weights.argmax(-1)[..., None, None], 2)[:, :, 0]
     more_a_than_t = (heaviest[..., 0] > heaviest[..., 3]).astype(float)
     error = 0.5 / effective_size(halves(more_a_than_t[None]))[0] ** 0.5

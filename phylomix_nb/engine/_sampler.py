@@ -86,11 +86,8 @@ class _Sampling:
     def _more(self, most: int) -> Plan[Assessment]:
         "Make further sweeps, no more than `most` if that can be helped, and assess all."
         run, runs, done, min_ess = self.team[0].run, len(self.team), self.team[0].done, self.stopping.min_ess
-        capacity, alone = (
-            max(1000, math.ceil(2 * min_ess / runs)),
-            all(len(t.chains.betas) == 1 for t in self.team),
-        )
-        longest = capacity * min(run.strategy.first_look, 1.5 if alone else 1)  # lone chains cost little
+        capacity = max(1000, math.ceil(2 * min_ess / runs))
+        longest = capacity * run.strategy.first_look
         first = int(np.clip(0.1 / run.strategy.seconds, math.ceil(2.5 * min_ess / runs), longest))
         n = max(8, min(done // 2 or first, most))
         while (done + n) // self.thin > 1.5 * capacity:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core._accelerate import Flags, Floats, Ints
 from ._runs import Run, Tempering, on_powers, pool, states
-from ._strategy import tree_moves
+from ._strategy import mode_moves, tree_moves
 from .reference._fitting import fit_reference, jump_reference, no_sample
 from .search._coverage import MINOR, NEGLIGIBLE, SearchResult
 from .search._mass import masses
@@ -84,15 +84,17 @@ def _connected(t: Tempering, mass: Floats, visited: Ints) -> Plan[Flags]:
     return np.asarray(groups == 0)
 
 # %% ../../nbs/engine/03_warm_up.ipynb #deef282f
-def _go_on_from(chains: Chains, mode: int) -> Chains:
-    "With the last chain that is in `mode`, if there is one, moved to the end."
-    order = np.argsort(chains.modes == mode, kind="stable")
-    return chains._replace(x=chains.x[order], parents=chains.parents[order], modes=chains.modes[order])
-
-
-def _one_mode_is_enough(visited: Ints, mass: Floats, round_trips: float) -> bool:
-    shares = np.bincount(visited) / len(visited)
-    return bool(shares.max() > 0.995 and (mass[shares.argmax()] > 0.9 or round_trips >= 10))
+def _choose_pilot(t: Tempering, found: SearchResult, visited: Ints) -> Plan[None]:
+    "Put last the pilot that a fit goes on from."
+    mass = masses(found.modes)
+    connected = yield from _connected(t, mass, visited)
+    minor, chains = mass[~connected].sum() < MINOR, t.chains
+    t.out_of_reach = float(mass[~connected].sum() * minor)
+    if connected[found.first_mode] or not minor:
+        order = np.argsort(chains.modes == found.first_mode, kind="stable")
+        t.chains = chains._replace(
+            x=chains.x[order], parents=chains.parents[order], modes=chains.modes[order]
+        )
 
 # %% ../../nbs/engine/03_warm_up.ipynb #5698a4ad
 def _rounds(run: Run, n_chains: int, n_modes: int) -> list[int]:
@@ -101,60 +103,33 @@ def _rounds(run: Run, n_chains: int, n_modes: int) -> list[int]:
     fraction = run.strategy.round_share
     return [round(first * max(fraction, 1 / n_chains, 0.3)), *(round(n * max(fraction, 0.25)) for n in later)]
 
-
-def _first_powers(t: Tempering, found: SearchResult, visited: Ints) -> Plan[Floats]:
-    "Settle how a fit changes mode, from its pilots."
-    mass = masses(found.modes)
-    connected, tempered = np.ones(len(mass), bool), len(mass) > 1
-    if tempered and not t.run.problem.model.own_trees:
-        t.reschedule(mode_jump=min(2 * len(mass), 8), independence=t.run.strategy.independence)
-        connected = yield from _connected(t, mass, visited)
-        round_trips = t.affordable() * len(t.chains.betas) / len(_even_powers(t)) ** 2
-        tempered = mass[~connected].sum() >= NEGLIGIBLE and round_trips >= 200
-    minor = not tempered and mass[~connected].sum() < MINOR
-    t.out_of_reach = float(mass[~connected].sum() * minor)
-    if len(mass) > 1 and (connected[found.first_mode] or not minor):
-        t.chains = _go_on_from(t.chains, found.first_mode)
-    return _even_powers(t) if tempered else np.ones(1)
-
-
-def _even_powers(t: Tempering) -> Floats:
-    return np.linspace(0, 1, min(3 + t.chains.x.shape[1] // 40, 12))
-
 # %% ../../nbs/engine/03_warm_up.ipynb #ec026c15
 def warm_up(run: Run, found: SearchResult, to_reference: bool) -> Plan[Tempering]:
-    "Tune chains to what was `found`. Their powers reach down to 0 if `to_reference` or if modes need that."
-    mass, n_modes, weights = masses(found.modes), len(found.modes), np.zeros(0)
-    t, problem, guess = _pilots(run, found, mass**0.5), run.problem, mass**0.5
-    betas, lengths = _even_powers(t), _rounds(run, len(t.chains.betas), n_modes)
+    "Tune one chain to what was `found`; or, if `to_reference`, chains whose powers reach down to 0."
+    guess, n_modes, weights = masses(found.modes) ** 0.5, len(found.modes), np.zeros(0)
+    t, problem = _pilots(run, found, guess), run.problem
+    betas = np.linspace(0, 1, min(3 + t.chains.x.shape[1] // 40, 12)) if to_reference else np.ones(1)
+    lengths = _rounds(run, len(t.chains.betas), n_modes)
     for i, wanted in enumerate(lengths):
         n = int(np.clip(t.affordable() * 0.3 * wanted / sum(lengths[i:]), 4, wanted))
         before, trace = t.chains.modes, (yield from t.sweep(n))
-        new = states(trace)
+        new, renewed = states(trace), t.counters[ROUND_TRIPS] / n
         success = t.counters[TREES_MOVED] / len(new.x) / (2 * problem.n_taxa * problem.n_trees)
-        t.reschedule(
-            hot_trees=run.strategy.hot_trees,
-            adapt=0.2 / (i + 2),
-            **tree_moves(problem.n_taxa, success),
-        )
-        t.training, weights = (
-            pool(t.training, new),
-            np.append(weights / 2, np.full(len(new.x), n / len(new.x))),
-        )
+        t.reschedule(adapt=0.2 / (i + 2), **tree_moves(problem.n_taxa, success))
+        t.training = pool(t.training, new)
+        weights = np.append(weights / 2, np.full(len(new.x), n / len(new.x)))
         visits = guess if i == 0 else np.bincount(t.training.modes, weights, n_modes).astype(float)
         t.refit(_mode_probabilities(guess, visits), t.training, weights)
-        if i == 0 and not to_reference:
-            in_modes = slice(len(found.trees), len(found.trees) + n_modes)  # among the pilots
-            betas = yield from _first_powers(t, found, np.vstack([before, trace.modes])[:, in_modes])
-        elif i > 0 and len(betas) > 1:
-            alone = (
-                i > 1 and not to_reference and _one_mode_is_enough(new.modes, mass, t.counters[ROUND_TRIPS])
-            )
-            betas = np.ones(1) if alone else respace(betas, trace.log_ratio[n // 4 :])
-        if i == 0:
-            t.reschedule(independence=1 if len(betas) > 1 else run.strategy.independence)
-        if len(betas) == 1 and problem.model.exchangeable:  # alone, it must reach far into the long tails
-            t.reschedule(duration=2.2, goal=0.9)
+        if to_reference:
+            t.reschedule(independence=1, hot_trees=run.strategy.hot_trees)
+            betas = respace(betas, trace.log_ratio[n // 4 :]) if i else betas
+        else:
+            t.reschedule(**mode_moves(problem, n_modes, renewed if i == len(lengths) - 1 else 1.0))
+            if i == 0 and n_modes > 1:
+                in_modes = slice(len(found.trees), len(found.trees) + n_modes)  # among the pilots
+                yield from _choose_pilot(t, found, np.vstack([before, trace.modes])[:, in_modes])
+            if problem.model.exchangeable:  # alone, it must reach far into the long tails
+                t.reschedule(duration=2.2, goal=0.9)
         t.chains = on_powers(t.chains, betas)
         t.restart_count()
     yield from t.sweep(int(np.clip(t.affordable() / 20, 2, 40)))

@@ -18,7 +18,13 @@ from ..reference._fitting import Laplace, laplace, n_correlated
 from ._optimisation import curvature, probe
 from ._tree_classes import count_topologies
 from ..target._coordinates import label_places, log_lengths, new_layout
-from ..target._maxima import LocalMaximum, distinct, new_maximum, position_among
+from phylomix_nb.engine.target._maxima import (
+    LocalMaximum,
+    distinct,
+    divide_sites,
+    new_maximum,
+    position_among,
+)
 from ..target._posterior import new_posterior
 from ...inference.checks._relabelling import best_orders
 from ...model.mixtures import Problem
@@ -84,18 +90,26 @@ def numbered_like(problem: Problem, maximum: LocalMaximum, other: LocalMaximum) 
 MOST_MODES = 32
 
 
+def _occupied(problem: Problem, maximum: LocalMaximum) -> int:
+    if not (problem.model.own_lengths and problem.model.exchangeable):
+        return problem.model.k
+    return int((divide_sites(problem, maximum.x, maximum.parent)[1].sum(1) > 0.5).sum())
+
+
 def weigh_all(
     runs: list[Run], maxima: list[LocalMaximum], known: Sequence[ModeEstimate] = ()
 ) -> Plan[list[ModeEstimate]]:
     "The modes among `maxima`, heaviest first. Those `known` already are not measured again."
     maxima, run, known = distinct(maxima), runs[0], [mode for mode in known if mode.normal]
     weighed, new, rest = list[ModeEstimate](), list[LocalMaximum](), list[LocalMaximum]()
-    for maximum in maxima:
+    occupied = [_occupied(run.problem, maximum) for maximum in maxima]
+    for i, maximum in enumerate(maxima):
         before, n = position_among(maximum, [mode.maximum for mode in known]), len(weighed) + len(new)
         reach = 20 + len(maximum.x) / 2 if n < run.strategy.modes_weighed else 3 if n < MOST_MODES else 0
+        near = maximum.log_density > maxima[0].log_density - reach and run.spent < run.limit / 2
         if before >= 0 and known[before].maximum.log_density > maximum.log_density - 0.5:
             weighed.append(known[before])
-        elif not n or (maximum.log_density > maxima[0].log_density - reach and run.spent < run.limit / 2):
+        elif occupied[i] not in occupied[:i] or near:
             new.append(numbered_like(run.problem, maximum, known[0].maximum if known else maxima[0]))
         else:
             rest.append(maximum)
