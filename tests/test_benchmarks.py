@@ -100,11 +100,15 @@ MADE_UP = {
     ),
     "moves": ({"seconds": 4}, [dict(MIXING, change="none"), dict(MIXING, change="no learned SPR")]),
     "release": ({"seconds": 4}, [dict(MIXING, code="this")]),
+    "allocations": (
+        {"sweeps": 20},
+        [dict(KNOWN, model="Q(5)", allocated=a, sweeps=5.0, accepted=90.0) for a in (True, False)],
+    ),
     "starts": (
         {"starts": 24},
-        [dict(KNOWN, model="Q(5)", bootstrap=b, log_density=-90.0 + b) for b in (True, False)],
+        [dict(KNOWN, model="Q(5)", bootstrap=b, gain=9.0 * b) for b in (True, False)],
     ),
-    "ablation": ({}, [KNOWN, dict(KNOWN, without="tempering", converged=False)]),
+    "ablation": ({}, [KNOWN, dict(KNOWN, without="mode jumps", converged=False)]),
     "errors": ({}, [dict(KNOWN, uncertain=18, within=17)]),
     "scaling": (
         {"leaps": 5},

@@ -4,11 +4,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from constructed import three_rotations
+from constructed import three_gene_trees, three_rotations
 from statistical import SEED
 
 import phylomix_nb as pm
+from phylomix_nb.engine._runs import new_runs
+from phylomix_nb.engine.search._coverage import search_together
+from phylomix_nb.engine.target._maxima import divide_sites
 from phylomix_nb.inference.checks._chains import error_of_mean
+from phylomix_nb.model._regions import model_for, new_problem
+from phylomix_nb.model.mixtures import branch_prior
+from phylomix_nb.runtime._tasks import execute
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*only variable sites")]
 
@@ -41,3 +47,15 @@ def test_a_taxon_with_two_equal_places_in_a_tree_class_is_in_each_half_the_time(
     for pair in ({"X", "l0"}, {"X", "r0"}):
         [row] = [row for row in splits.itertuples() if set(row.taxa) in (pair, everyone - pair)]
         assert row.error < 0.03 and abs(row.probability - 0.5) < 4 * row.error
+
+
+def test_an_empty_class_outweighs_three_far_higher_modes():
+    """A second tree gains 128 in log-likelihood, which does not pay for choosing one on 36 taxa.
+
+    Under `homogeneous`, log Z is -17837.6 for all the genes, but -5959.5 - 11930.7 for one and the others.
+    """
+    data = three_gene_trees(36, 200, np.random.default_rng(1))
+    problem = new_problem(data, model_for(data, "trees(2) by gene"), branch_prior(36))
+    [found], _ = execute(search_together(new_runs(problem, SEED, 0, 1, 0.1)))
+    for mode in found.modes:
+        assert divide_sites(problem, mode.maximum.x, mode.maximum.parent)[1].sum(1).min() < 1

@@ -17,14 +17,18 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from _instruments import data_file, read_data, stopwatch
-from _saved_runs import SEEDS, saved_runs, timed_draws
+from _saved_runs import SEEDS, explored_runs, timed_draws
 from _tables import Row, Table, Unavailable
 
 import phylomix_nb as pm
 from phylomix_nb.engine import _sampler, _warm_up
 from phylomix_nb.engine._runs import Tempering, new_runs
+from phylomix_nb.engine._strategy import mode_moves
 from phylomix_nb.engine.search import _coverage, _search
+from phylomix_nb.engine.search._islands import pool_graft_pairs, pool_trees
+from phylomix_nb.engine.search._mass import weigh_all
 from phylomix_nb.engine.steps._graft_proposal import NO_GRAFT_PAIRS
+from phylomix_nb.engine.steps._state import TREES_MOVED
 from phylomix_nb.inference.checks._chains import batch_means, effective_size
 from phylomix_nb.inference.checks._splits import index_splits
 from phylomix_nb.model._regions import model_for, new_problem
@@ -54,9 +58,7 @@ CHANGES: dict[str, Callable[[Tempering], None]] = {
     "no odds of NNI": lambda t: t.reschedule(unseen=100),
     "no shifts of lengths": lambda t: _flatten(t, shifts=0, widths=1),
     "no slowness of clades": lambda t: _flatten(t, slowness=1),
-    "no allocations": lambda t: t.reschedule(allocated=0),
 }
-OF_TREES = [*CHANGES][:7]
 
 
 def _times(traces: Any, seconds: float) -> Any:
@@ -84,9 +86,29 @@ def autocorrelation_times(parents: Any, seconds: float) -> Row:
     }
 
 
+def _problem(data: str, model: str) -> Problem:
+    alignment, options = read_data(data), JC if model == "homogeneous" else {}
+    prior = branch_prior(alignment.n_taxa, options.get("eta"))
+    return new_problem(alignment, model_for(alignment, model, options.get("substitution")), prior)
+
+
+def _pooled_runs(problem: Problem) -> Plan[list[Tempering]]:
+    runs = new_runs(problem, 1, 0, SEEDS, 1.0)
+    found, _ = yield from _coverage.search_together(runs)
+    team = yield [_warm_up.warm_up(run, own, False) for run, own in zip(runs, found, strict=True)]
+    for _ in range(2):
+        traces = yield [t.sweep(250) for t in team]
+        yield from pool_graft_pairs(team, traces)
+        pool_trees(team, traces)
+    return list(team)
+
+
 @functools.cache
 def _saved(data: str, model: str) -> list[Tempering]:
-    return saved_runs(read_data(data), model, **(JC if model == "homogeneous" else {}))
+    """Runs as a fit leaves them. On DS1 it has no need to explore."""
+    if data == "DS1.fasta":
+        return execute(_pooled_runs(_problem(data, model)), jobs=1)
+    return explored_runs(read_data(data), model)
 
 
 def measure_moves(data: str, model: str, change: str, seconds: float) -> Row:
@@ -97,13 +119,8 @@ def measure_moves(data: str, model: str, change: str, seconds: float) -> Row:
 
 
 def moves(table: Table) -> None:
-    for data, model, seconds, changes in (
-        ("DS1.fasta", "homogeneous", 1.5, OF_TREES),
-        ("Brown_2012.nex", "Q+s(3)+G", 4, ["none", "no allocations"]),
-        ("Brown_2012.nex", "Q+s(8)+G", 10, ["none", "no allocations"]),
-        ("Seago_2011.nex", "gamma(4)", 10, OF_TREES),
-    ):
-        for change in changes:
+    for data, model, seconds in (("DS1.fasta", "homogeneous", 1.5), ("Seago_2011.nex", "gamma(4)", 16)):
+        for change in CHANGES:
             table.fill(measure_moves, {"data": data, "model": model, "change": change}, seconds=seconds)
 
 
@@ -124,8 +141,28 @@ def measure_release(data: str, model: str, code: str, seconds: float) -> Row:
 def release(table: Table) -> None:
     for version in ("this", "6cc40fd"):
         table.fill(
-            measure_release, {"data": "Seago_2011.nex", "model": "gamma(4)", "code": version}, seconds=30
+            measure_release, {"data": "Seago_2011.nex", "model": "gamma(4)", "code": version}, seconds=40
         )
+
+
+def measure_allocations(data: str, model: str, sweeps: int) -> list[Row]:
+    """Whole sweeps of one run that has been warmed up at the first maximum that it found."""
+    [run] = new_runs(_problem(data, model), 1, 0, 1, 1.0)
+    modes = execute(weigh_all([run], execute(_search.search_trees(run), jobs=1)), jobs=1)
+    warm, rows = execute(_warm_up.warm_up(run, _coverage.SearchResult(modes[:1], []), False), jobs=1), []
+    for seed, allocated in product(range(1, SEEDS + 1), (True, False)):
+        t = replace(warm, run=replace(run, key=(seed,)))
+        t.reschedule(allocated=warm.adaptation.schedule.allocated * allocated)
+        with stopwatch() as times:
+            execute(t.sweep(sweeps), jobs=1)
+        rates = {"sweeps": sweeps / times["seconds"], "accepted": t.counters[TREES_MOVED] / times["seconds"]}
+        rows.append({"seed": seed, "allocated": allocated, **rates})
+    return list(rows)
+
+
+def allocations(table: Table) -> None:
+    for data, model in (("Brown_2012.nex", "Q+s(3)+I+G+W"), ("Seago_2011.nex", "Q+s(10)+I+G+W")):
+        table.fill(measure_allocations, {"data": data, "model": model}, sweeps=20)
 
 
 # The starts of a search
@@ -133,33 +170,30 @@ def release(table: Table) -> None:
 
 @functools.cache
 def _on_one_tree(data: str, model: str) -> Problem:
-    alignment = read_data(data)
-    plain, problem = (
-        new_problem(alignment, model_for(alignment, name), branch_prior(alignment.n_taxa))
-        for name in ("gamma(4)", model)
+    tree = execute(screen_first(_problem(data, "gamma(4)"), 1, 1.0), jobs=1).point.parent
+    return replace(_problem(data, model), topology=tree)
+
+
+def measure_starts(data: str, model: str, seed: int, starts: int) -> list[Row]:
+    """What a second round of so many `starts` gains on one tree, with bootstrap restarts and without."""
+    [run], rows = new_runs(_on_one_tree(data, model), seed, 0, 1, 1.0), list[Row]()
+    first = execute(
+        _search.search_components(run, execute(_search.search_trees(run), jobs=1), starts), jobs=1
     )
-    return replace(problem, topology=execute(screen_first(plain, 1, 1.0), jobs=1).point.parent)
-
-
-def measure_starts(data: str, model: str, bootstrap: bool, seed: int, starts: int) -> Row:
-    """The highest maximum that so many `starts` reach on one tree, from a random first one."""
-    [run] = new_runs(_on_one_tree(data, model), seed, 0, 1, 1.0)
-    first = execute(_search.search_trees(run), jobs=1)
-    without = patch.object(_search, "bootstrap_share", lambda problem: 0.0)
-    with stopwatch() as times, nullcontext() if bootstrap else without:
-        found = execute(_search.search_components(run, first, starts), jobs=1)
-    return {"log_density": found[0].log_density, "seconds": times["seconds"]}
+    for bootstrap in True, False:
+        without = patch.object(_search, "bootstrap_share", lambda problem: 0.0)
+        with stopwatch() as times, nullcontext() if bootstrap else without:
+            found = execute(_search.search_components(replace(run), first, starts), jobs=1)
+        gain = found[0].log_density - first[0].log_density
+        rows.append({"bootstrap": bootstrap, "gain": gain, "seconds": times["seconds"]})
+    return rows
 
 
 def starts(table: Table) -> None:
-    for data, model in (
-        ("Brown_2012.nex", "Q+s(8)+I+G+W"),
-        ("Kawahara_2013.nex", "Q+s(7)+I+G+W"),
-        ("Seago_2011.nex", "Q+s(10)+I+G+W"),
-    ):
-        for bootstrap, seed in product((True, False), range(1, SEEDS + 1)):
-            key = {"data": data, "model": model, "bootstrap": bootstrap, "seed": seed}
-            table.fill(measure_starts, key, starts=24)
+    for seed in range(1, SEEDS + 1):
+        table.fill(
+            measure_starts, {"data": "Seago_2011.nex", "model": "Q+s(10)+I+G+W", "seed": seed}, starts=24
+        )
 
 
 # The search and the warm-up, in whole fits
@@ -174,7 +208,10 @@ MECHANISMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "nothing": nullcontext,
     "tree fusing": lambda: patch.object(_coverage, "fuse", _no_fusing),
     "pooling of trees": lambda: patch.object(_sampler._Sampling, "_should_pool", lambda *_: False),
-    "tempering": lambda: patch.object(_warm_up, "_even_powers", lambda t: np.ones(1)),
+    "mode jumps": lambda: patch.object(_warm_up, "mode_moves", lambda *a: mode_moves(*a) | {"mode_jump": 0}),
+    "fresh draws": lambda: patch.object(
+        _warm_up, "mode_moves", lambda *a: mode_moves(*a) | {"independence": 0}
+    ),
 }
 
 
@@ -205,8 +242,8 @@ def measure_fit(data: str, model: str, without: str, seed: int) -> Row:
 def ablation(table: Table) -> None:
     for data, model, mechanisms in (
         ("DS1.fasta", "homogeneous", ("nothing", "tree fusing", "pooling of trees")),
-        ("three_hidden_modes.fasta", "Q+t(2)", ("nothing", "tempering")),
-        ("primates", "Q(3)", ("nothing", "tempering")),
+        ("three_hidden_modes.fasta", "Q+t(2)", ("nothing", "mode jumps", "fresh draws")),
+        ("primates", "Q(3)", ("nothing", "mode jumps", "fresh draws")),
     ):
         for without in mechanisms:
             for seed in range(1, SEEDS + 1):
@@ -221,4 +258,4 @@ def errors(table: Table) -> None:
             )
 
 
-PARTS = moves, release, starts, ablation, errors
+PARTS = moves, release, allocations, starts, ablation, errors
