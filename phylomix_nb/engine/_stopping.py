@@ -88,10 +88,8 @@ class Stopping:
         waiting = [question for question, settled in checks.settled.items() if not settled]
         if not (self.waits_for_tree or self.classes_settled):
             waiting = ["classes"]
-        doing, most = (
-            f"{done:,} sweeps; waiting for {name_questions(waiting or ['components'])}",
-            self.sweeps_left(sweep_cost),
-        )
+        doing = f"{done:,} sweeps; waiting for {name_questions(waiting or ['components'])}"
+        most = self.sweeps_left(sweep_cost)
         needed, worst = math.inf, max(checks._failed(waiting), key=lambda c: c.shortfall, default=None)
         if worst:
             name, value, limit, _ = worst.cells()

@@ -187,11 +187,9 @@ def reallocate(
     allocations: ArrayLike, weights: ArrayLike, log_likelihoods: ArrayLike, rng: np.random.Generator
 ) -> NDArray[np.int64]:
     "The allocations (from 1) after one move at every site; `log_likelihoods` is [components, sites]."
-    z, w, table = (
-        np.asarray(allocations),
-        _simplex(weights, "weights"),
-        np.asarray(log_likelihoods, np.float64),
-    )
+    z = np.asarray(allocations)
+    w = _simplex(weights, "weights")
+    table = np.asarray(log_likelihoods, np.float64)
     if z.ndim != 1 or z.dtype.kind not in "iu" or ((z < 1) | (z > len(w))).any():
         raise PhylomixError(f"allocations must list each site's component, from 1 to {len(w)}")
     if table.shape != (len(w), len(z)):

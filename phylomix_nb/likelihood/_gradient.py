@@ -57,13 +57,11 @@ def clear_derivatives(d: Derivatives) -> None:
 # %% ../../nbs/likelihood/07_gradient.ipynb #6f1aa124
 @inline
 def _start(w: Workspace, d: Derivatives, span: Span, c: int) -> None:
-    like, rows, indices, outside, freqs = (
-        w.matrices.like,
-        w.rows,
-        w.indices,
-        d.back.outside,
-        freqs_of(w, span, c),
-    )
+    like = w.matrices.like
+    rows = w.rows
+    indices = w.indices
+    outside = d.back.outside
+    freqs = freqs_of(w, span, c)
     (x0, xs), (y0, ys), (z0, zs) = at_root(w, span, 0, 0), at_root(w, span, 1, 0), at_root(w, span, 2, 0)
     shift, states = at_root(w, span, 0, c)[0] - x0, filled(like, 0.0)
     for s in range(span.stop - span.start):
@@ -73,11 +71,9 @@ def _start(w: Workspace, d: Derivatives, span: Span, c: int) -> None:
             states += joint * (sites / max(row_sum(joint), 1e-300))
             continue
         i, j, k = x0 + item(indices, xs + s), y0 + item(indices, ys + s), z0 + item(indices, zs + s)
-        x, y, z = (
-            get_row(like, rows, i + shift),
-            get_row(like, rows, j + shift),
-            get_row(like, rows, k + shift),
-        )
+        x = get_row(like, rows, i + shift)
+        y = get_row(like, rows, j + shift)
+        z = get_row(like, rows, k + shift)
         joint = (x * y) * (z * freqs)
         factor = sites / max(row_sum(joint), 1e-300)
         states += joint * factor
@@ -129,10 +125,8 @@ def length_derivatives(m: Matrices, d: Derivatives, s: int, with_process: bool) 
             _multiply(like, half, e[LEFT_T], h)
             for k in range(size):
                 for j in range(size):
-                    apart, close = (
-                        (growth[k] - growth[j]) * e[GAPS, k, j],
-                        t * (1 + (growth[k] + growth[j]) / 2),
-                    )
+                    apart = (growth[k] - growth[j]) * e[GAPS, k, j]
+                    close = t * (1 + (growth[k] + growth[j]) / 2)
                     total[k, j] += h[k, j] * (apart if abs(e[GAPS, k, j]) < 1e6 * t else close)
 
 # %% ../../nbs/likelihood/07_gradient.ipynb #70eb5cdb

@@ -147,10 +147,8 @@ def plan_whole(w: Workspace, parent: Ints, keep: bool) -> int:
         shape = (shape ^ shape >> 29) * 3935559000370003845 + 1
         for block in range(len(w.spans) * (shape != w.nodes[SHAPE, v])):
             span, ny = span_at(w.spans, block), row_ranges[block, y, COUNT]
-            lists, few = (
-                (x, y, v, sources + 2 * v, sources + 2 * v + 1),
-                row_ranges[block, x, COUNT] * ny <= SLOTS,
-            )
+            lists = (x, y, v, sources + 2 * v, sources + 2 * v + 1)
+            few = row_ranges[block, x, COUNT] * ny <= SLOTS
             row_ranges[block, v, COUNT] = pair_up(w.indices, w.table, lists, (span.start, span.stop), ny, few)
         w.nodes[SHAPE, v] = shape
     first = row_ranges[0, 2 * n, COUNT] if len(row_ranges) else 0

@@ -61,10 +61,8 @@ def _draw_sites(
     terms: Terms, odds: Any, rng: np.random.Generator, gaps: Flags | None = None, row: Ints | None = None
 ) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
     "Each site's component (from 0) and letters, from `odds[row, term]`, by default a row for each."
-    cumulative, rows = (
-        odds.cumsum(axis=1) / odds.sum(axis=1, keepdims=True),
-        np.arange(len(odds)) if row is None else row,
-    )
+    cumulative = odds.cumsum(axis=1) / odds.sum(axis=1, keepdims=True)
+    rows = np.arange(len(odds)) if row is None else row
     certain = odds.dtype == bool and (odds.sum(axis=1) == 1)[rows].all()  # the terms were given
 
     def attempt(rows: Ints) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:

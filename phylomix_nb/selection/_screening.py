@@ -151,10 +151,8 @@ def _estimate(run: Run, maxima: list[LocalMaximum]) -> Plan[Screened]:
 def screen(run: Run, neighbour: Screened) -> Plan[Screened]:
     "Screen the model of `run`, whose tree is fixed to that of `neighbour`."
     model, rng = run.problem.model, np.random.default_rng(run.seed())
-    grows, thorough = (
-        model.exchangeable and model.k > n_processes(neighbour.model),
-        run.strategy.effort**0.5,
-    )
+    grows = model.exchangeable and model.k > n_processes(neighbour.model)
+    thorough = run.strategy.effort**0.5
     n, found = min(max(model.k - 1, round(2 * model.k * thorough)), 8) if grows else 1, list[LocalMaximum]()
     for turn in range(n):
         if found and run.spent > run.limit:

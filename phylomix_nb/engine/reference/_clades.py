@@ -170,10 +170,8 @@ def fit_clades(parents: Ints, weights: Floats) -> Clades:
     taxon[np.searchsorted(keys, taxon_keys(n_taxa)[1:])] = np.arange(1, n_taxa)
     n = np.arange(n_taxa)
     logs = np.log(np.maximum([2 * n - 3, n], 1)).cumsum(1)
-    first, chance = (
-        np.searchsorted(whole, np.arange(len(keys) + 1)),
-        weight / np.bincount(whole, weight)[whole],
-    )
+    first = np.searchsorted(whole, np.arange(len(keys) + 1))
+    chance = weight / np.bincount(whole, weight)[whole]
     return Clades(
         keys, taxon, first, np.minimum(a, b), np.maximum(a, b), chance, support, logs, 0.005 / n_taxa
     )

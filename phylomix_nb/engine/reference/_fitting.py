@@ -120,10 +120,8 @@ def _fit_mode(
     n, n_branches, tree = len(x), trees.shape[2] - 1, np.arange(trees.shape[1])[:, None]
     lengths = mode.x[lengths_at:].reshape(-1, n_branches)
     anchor = _clade_ids(clades, np.atleast_2d(mode.parent)[None])[0]
-    slot, [anchored] = (
-        np.full((len(tree), len(clades.keys) + 1), -1),
-        _entries(anchor, lengths_at, len(lengths)),
-    )
+    slot = np.full((len(tree), len(clades.keys) + 1), -1)
+    [anchored] = _entries(anchor, lengths_at, len(lengths))
     slot[tree, anchor[0]] = np.arange(n_branches)
     centre = np.append(mode.x[:lengths_at], np.tile(np.quantile(lengths, 0.1, axis=1), slot.shape[1]))
     spread, covariance = np.ones(len(centre)), gram(mode.root)

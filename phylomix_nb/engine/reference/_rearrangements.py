@@ -86,9 +86,7 @@ def fit_rearrangements(
     roots, clade = roots / scale[own], ids[:, 1:].reshape(by_draw)
     guess = np.tile(_group_means(roots, clade, np.full(size, np.quantile(roots, 0.1)), 0.5), len(scale))
     mean, sd, shifts, widths = _backfit(roots, own * size + clade, ends, guess, n_ends)
-    scale, slowness = (
-        scale.reshape(n_modes, n_sets),
-        _slowness(ids[:, 1:].reshape(len(trees), -1), weights, size),
-    )
+    scale = scale.reshape(n_modes, n_sets)
+    slowness = _slowness(ids[:, 1:].reshape(len(trees), -1), weights, size)
     mean, sd = (table.reshape(n_modes, n_sets, size) * scale[..., None] for table in (mean, sd))
     return Rearrangements(mean, sd, scale, shifts.reshape(-1, 3), widths.reshape(-1, 3), slowness)

@@ -93,10 +93,8 @@ def on_own_trees(
     "The `modes`, once the rivals among them have had tree searches of their own."
     problem, near = runs[0].problem, abs(modes[0].maximum.log_density) / 1000
     modes = yield from _reweigh(runs, modes, _below_best(modes, 2, near)[:8], improve_tree)
-    highest, in_budget = (
-        _below_best(modes, 0, REACH)[: len(runs)],
-        all(run.spent < run.limit / 2 for run in runs),
-    )
+    highest = _below_best(modes, 0, REACH)[: len(runs)]
+    in_budget = all(run.spent < run.limit / 2 for run in runs)
     if len(highest) > 1 and in_budget and problem.has_free_topology and problem.n_trees == 1:
         return (yield from _reweigh(runs, modes, highest, partial(_from_fresh_trees, found)))
     return modes
@@ -200,10 +198,8 @@ def search_together(
         return all(run.spent < run.limit / 3 for run in runs)
 
     alone = (_search_alone(run, known if run is runs[0] else ()) for run in runs)
-    found, pooled = (
-        (yield [search_on(run, list(earlier)) for run in runs] if earlier else list(alone)),
-        bool(earlier),
-    )
+    found = yield [search_on(run, list(earlier)) for run in runs] if earlier else list(alone)
+    pooled = bool(earlier)
     if np.ptp([max(maximum.log_density for maximum in maxima) for maxima in found]) > 2 and can_go_on():
         found, pooled = (yield [search_on(run, _pool(found)) for run in runs]), True
     own, modes = found, (yield from weigh_all(runs, _pool(found)))

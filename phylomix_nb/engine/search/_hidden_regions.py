@@ -33,10 +33,8 @@ def baum_welch(
     "The log density reached, the weights and the transitions, given `likelihoods[component, pattern]`."
     m, log_density = len(weights), -np.inf
     for _ in range(rounds):
-        before, log_density = (
-            log_density,
-            walk(chain, transitions, np.einsum("rc,cs->sr", weights, likelihoods)),
-        )
+        before = log_density
+        log_density = walk(chain, transitions, np.einsum("rc,cs->sr", weights, likelihoods))
         log_density += np.log(weights).sum() + TRANSITION_ALPHA * np.log(transitions).sum()
         sites = weights * np.einsum("sr,cs->rc", chain.derivatives[:-1, :m], likelihoods)
         counts = sites + 1, chain.moves[:, :m].T + TRANSITION_ALPHA  # with the prior's

@@ -51,10 +51,8 @@ def _log_likelihood(post: Posterior, x: Floats, trees: Ints) -> float:
 # %% ../../../nbs/engine/search/08_tree_classes.ipynb #d1c2660a
 def alike_classes(problem: Problem, maxima: Sequence[LocalMaximum]) -> tuple[Floats, Ints]:
     "A state from a maximum for each class, found with that class alone."
-    model, points = (
-        problem.model,
-        [point_at(one_class(problem), maximum.x, maximum.parent) for maximum in maxima],
-    )
+    model = problem.model
+    points = [point_at(one_class(problem), maximum.x, maximum.parent) for maximum in maxima]
     trees, first = np.array([maximum.parent for maximum in maxima], np.int32), points[0]
     point = make_parameters(
         model,
@@ -69,11 +67,9 @@ def alike_classes(problem: Problem, maxima: Sequence[LocalMaximum]) -> tuple[Flo
 
 def restart_class(problem: Problem, x: Floats, trees: Ints, c: int, turn: int, seed: Any) -> dict[str, Any]:
     "The state with class `c` started afresh."
-    rng, n_branches, spread = (
-        np.random.default_rng(seed),
-        trees.shape[1] - 1,
-        strategy_for(problem).gene_spread,
-    )
+    rng = np.random.default_rng(seed)
+    n_branches = trees.shape[1] - 1
+    spread = strategy_for(problem).gene_spread
     at, label = places_of(problem.model, n_branches), places_by_label(problem.model, n_branches)
     own, [trees] = np.arange(len(trees)) == c, as_trees(problem, trees)
     others = np.where(own, 0, values_of(new_layout(problem), x)[at.weights[0]])

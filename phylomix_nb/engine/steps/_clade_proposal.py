@@ -94,13 +94,11 @@ def _convert(
     q: Reference, s: CladeScratch, lengths: Floats, step: tuple[int, np.int64, int], m: int, t: int, rng: Rng
 ) -> float:
     "For `step` = (splits, node above them, sign), turn log lengths into z, or back if sign is -1."
-    (n, over, sign), g, keys, clade_root, log_ratio = (
-        step,
-        q.rearrangements,
-        s.tree.keys,
-        s.lists[GONE, 0],
-        0.0,
-    )
+    (n, over, sign) = step
+    g = q.rearrangements
+    keys = s.tree.keys
+    clade_root = s.lists[GONE, 0]
+    log_ratio = 0.0
     first = first_set(q, t)
     for i in range(2 * n + 1):
         up = s.lists[GONE, i // 2] if i < 2 * n else over

@@ -81,10 +81,8 @@ def favour_slow(graft_pairs: GraftPairs, parents: Ints) -> tuple[GraftPairs, flo
         dwell = dwell_times(present[:, (pair[0] != pair[1])[needed]])
         odds.append(min(dwell.max() / 30, 1) ** 2)
         fitting.append(present.all(1).any(0).mean())
-    kept, graft_pairs = (
-        np.array(fitting) >= 0.05,
-        graft_pairs._replace(odds=np.maximum(graft_pairs.odds, odds)),
-    )
+    kept = np.array(fitting) >= 0.05
+    graft_pairs = graft_pairs._replace(odds=np.maximum(graft_pairs.odds, odds))
     load = (graft_pairs.odds * fitting)[kept].sum() / 2  # half of the tries are of the wrong side
     tries = 8 / max(1, 8 * load / (parents.shape[1] / 24))
     return GraftPairs._make(a[kept] for a in graft_pairs), float(tries * kept.sum())

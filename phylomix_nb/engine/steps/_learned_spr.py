@@ -53,10 +53,8 @@ def attachments_of(parents: Ints, logs: Floats) -> tuple[Ints, Ints, Floats, Flo
 # %% ../../../nbs/engine/steps/06_learned_spr.ipynb #0a591d96
 def fit_attachments(problem: Problem, sample: Sample, weights: Floats) -> Attachments:
     "From a `sample` in order of time."
-    thin, n_branches = (
-        slice(None, None, 1 + len(weights) * max(problem.n_taxa, 200) // 400_000),
-        2 * problem.n_taxa - 3,
-    )
+    thin = slice(None, None, 1 + len(weights) * max(problem.n_taxa, 200) // 400_000)
+    n_branches = 2 * problem.n_taxa - 3
     trees = as_trees(problem, sample.parents[thin])
     logs = sample.x[thin, new_layout(problem).lengths_at :].reshape(
         len(trees) * problem.n_trees, -1, n_branches
@@ -122,10 +120,8 @@ def _regraft(
                 new, target = at, u
     if old < 0 or target == sibling:
         return -math.inf
-    was, will = (
-        (1 if keys[sibling] < rest ^ keys[sibling] else -1),
-        (1 if keys[target] < rest ^ keys[target] else -1),
-    )
+    was = 1 if keys[sibling] < rest ^ keys[sibling] else -1
+    will = 1 if keys[target] < rest ^ keys[target] else -1
     carry(parent, lengths, joint, sibling, target, False)
     log_ratio = math.log(p.odds[old] / p.odds[new])
     for at in length_sets(lengths, parent):

@@ -53,10 +53,8 @@ def accept_or_undo(
     "Whether chain `i`, with the densities `now` under `post`, takes the `move`; and its densities then."
     x, trees, beta, lk = chains.x[i], chains.parents[i], chains.betas[i], post[0].likelihood
     t, m, log_ratio, log_q, cost = move
-    lengths, new_lengths = (
-        lengths_of(s.layout, x, t, len(trees)),
-        lengths_of(s.layout, work.x, t, len(trees)),
-    )
+    lengths = lengths_of(s.layout, x, t, len(trees))
+    new_lengths = lengths_of(s.layout, work.x, t, len(trees))
     if log_ratio > -math.inf:
         if t >= 0:
             mark_changes(lk, t, lengths, trees[t], new_lengths, work.trees[t])

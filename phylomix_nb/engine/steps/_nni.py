@@ -60,20 +60,14 @@ def choose_join(
 ) -> tuple[int, int, float]:
     "Choose an NNI above `v`; return the old and the new clade, and the log ratio of their odds."
     ring, keys, support, above = tour.ring, tour.tree.keys, q.support, np.int64(parent[v])
-    i, sibling = (
-        _position(ring, v, above),
-        ring[above, 0] + ring[above, 1] + ring[above, 2] - v - parent[above],
-    )
+    i = _position(ring, v, above)
+    sibling = ring[above, 0] + ring[above, 1] + ring[above, 2] - v - parent[above]
     a, b, now = ring[v, (i + 1) % 3], ring[v, (i + 2) % 3], find_clade(q.keys, keys[v])
-    no_a, no_b = (
-        find_clade(q.keys, keys[b] ^ keys[sibling]),
-        find_clade(q.keys, keys[a] ^ keys[sibling]),
-    )
-    stay, first, second = (
-        math.sqrt(support[now]) + floor,
-        math.sqrt(support[no_a]) + floor,
-        math.sqrt(support[no_b]) + floor,
-    )
+    no_a = find_clade(q.keys, keys[b] ^ keys[sibling])
+    no_b = find_clade(q.keys, keys[a] ^ keys[sibling])
+    stay = math.sqrt(support[now]) + floor
+    first = math.sqrt(support[no_a]) + floor
+    second = math.sqrt(support[no_b]) + floor
     u = rng.random() * (stay + first + second)
     tour.at[2], tour.at[3] = a if u < first else b, sibling
     if u >= first + second:

@@ -87,12 +87,10 @@ def log_prior(layout: Layout, values: Floats, x: Floats) -> float:
         values[i] = math.exp(x[i])
         density += x[i]
     for b in range(len(layout.priors)):
-        start, stop, shape, rate = (
-            layout.edges[b],
-            layout.edges[b + 1],
-            layout.priors[b, 0],
-            layout.priors[b, 1],
-        )
+        start = layout.edges[b]
+        stop = layout.edges[b + 1]
+        shape = layout.priors[b, 0]
+        rate = layout.priors[b, 1]
         total = sum_of(values, start, stop)
         if rate:
             density += log_total_density(total, stop - start, shape, rate)
@@ -110,12 +108,10 @@ def log_prior(layout: Layout, values: Floats, x: Floats) -> float:
 def posterior_gradient(layout: Layout, values: Floats, x: Floats, by_log_value: Floats, out: Floats) -> None:
     "The gradient of the log posterior in `x`, from that of the log-likelihood in the log values."
     for b in range(len(layout.priors)):
-        start, stop, shape, rate = (
-            layout.edges[b],
-            layout.edges[b + 1],
-            layout.priors[b, 0],
-            layout.priors[b, 1],
-        )
+        start = layout.edges[b]
+        stop = layout.edges[b + 1]
+        shape = layout.priors[b, 0]
+        rate = layout.priors[b, 1]
         if rate:
             pull, push = prior_derivative(sum_of(values, start, stop), stop - start, shape, rate), 1.0
         else:

@@ -91,11 +91,9 @@ def new_likelihood(problem: Problem, keep: bool = False) -> Likelihood:
     terms = n_categories(model) if model.regions == "component" else rows
     process, invariant = np.arange(rows) // n_categories(model), terms - 1 if model.invariant else -1
     w = new_workspace(shared, terms // problem.n_trees, process, invariant, keep)
-    rates, freqs, weights = (
-        np.zeros(at.rates.shape),
-        np.zeros(at.freqs.shape),
-        np.zeros((len(at.weights), terms)),
-    )
+    rates = np.zeros(at.rates.shape)
+    freqs = np.zeros(at.freqs.shape)
+    weights = np.zeros((len(at.weights), terms))
     table, mixing = gamma_table(n_categories(model)), new_mixing(shared, weights, problem.genes, model.k)
     scales, marks = (np.ones(rows), np.zeros(rows)), (np.zeros(1, bool), np.zeros(problem.n_trees, np.int64))
     pruner = for_trees(w, problem.n_trees)
@@ -172,13 +170,11 @@ def _install(lk: Likelihood, values: Floats) -> None:
 # %% ../../../nbs/engine/target/01_likelihood.ipynb #8a81bf87
 @inner
 def _collect_gradient(lk: Likelihood, values: Floats, mean: float, out: Floats) -> None:
-    at, d, m, n_nodes, overall = (
-        lk.places,
-        lk.derivatives,
-        lk.pruner.matrices,
-        lk.derivatives.lengths.shape[1],
-        0.0,
-    )
+    at = lk.places
+    d = lk.derivatives
+    m = lk.pruner.matrices
+    n_nodes = lk.derivatives.lengths.shape[1]
+    overall = 0.0
     free_process = min(at.rates[0, 0], at.freqs[0, 0]) < at.size
     for i in range(len(out)):
         out[i] = 0.0

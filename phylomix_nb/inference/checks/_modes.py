@@ -153,10 +153,8 @@ def sort_into_modes(problem: Problem, draws: Draws) -> tuple[Draws, NDArray[np.f
         draws, subsample, shares = relabel(
             problem.codes, problem.counts, model, draws, problem.region, problem.genes
         )
-    size, projected = (
-        draws.basin.shape,
-        projected_trees(draws) if draws.basin.any() or model.own_trees else None,
-    )
+    size = draws.basin.shape
+    projected = projected_trees(draws) if draws.basin.any() or model.own_trees else None
     if problem.model.exchangeable:
         mode = merge_groups(subsample, shares, draws.basin, projected)
         if mode.any() and subsample.size and not model.own_trees:
