@@ -1,7 +1,6 @@
 """Modes get their right shares, and runs that are starved or held apart come back flagged."""
 
 import math
-from dataclasses import replace
 from itertools import chain, product
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from statistical import SEED, empty_problem, log_densities
 
 import phylomix_nb as pm
 from phylomix_nb.data.trees import random_topology
-from phylomix_nb.engine import _evidence, _sampler, _warm_up
+from phylomix_nb.engine import _evidence, _runs, _sampler, _warm_up
 from phylomix_nb.engine._runs import new_runs
 from phylomix_nb.engine._sampler import _from_start
 from phylomix_nb.engine.reference._fitting import jump_reference, laplace
@@ -35,6 +34,11 @@ def three_classes(copies=(1, 1, 1)):
     """
     classes = [n * list(product("T" + letter, repeat=5)) for letter, n in zip("ACG", copies, strict=True)]
     return dict(zip(TREE.taxa, map("".join, zip(*chain(*classes), strict=True)), strict=True))
+
+
+def on_the_tree(copies=(1, 1, 1)):
+    data, model = pm.Alignment(three_classes(copies)), pm.parse_model("Q(2)", "F81")
+    return new_problem(data, model, branch_prior(5, 0.5), TREE.parent)
 
 
 def start(alone):
@@ -116,6 +120,37 @@ def test_runs_that_each_found_one_mode_sum_all_three(whole, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_round_that_outweighs_all_before_it_is_followed_by_another_whatever_it_cost(monkeypatch):
+    rounds = []
+
+    def dear_search(run, known):
+        rounds.append(run.key)
+        run.spent += run.limit / 2
+        return [*known, (yield from _from_start(run, start(0))).modes[0].maximum]
+
+    let_each_run_find(monkeypatch, [1, 2])
+    monkeypatch.setattr(_coverage, "search_on", dear_search)
+    found, coverage = execute(_coverage.search_together(new_runs(on_the_tree((2, 1, 1)), SEED, 0, 2, 1.0)))
+    assert len(rounds) == 4 and not coverage.reasons and len(found[0].modes) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tree_share", "spared"), [(1.0, True), (math.inf, False)])
+def test_tree_moves_are_spared_while_the_runs_differ_on_the_modes(monkeypatch, tree_share, spared):
+    """Only by a fit that does not wait for the tree."""
+    sweep, chances = _runs.Tempering.sweep, set()
+
+    def noting(t, *args):
+        chances.add(t.adaptation.schedule.cold_trees)
+        return sweep(t, *args)
+
+    monkeypatch.setattr(_runs.Tempering, "sweep", noting)
+    monkeypatch.setattr(_warm_up, "mode_moves", lambda *_: {"mode_jump": 0, "independence": 0})
+    execute(_sampler.sample_posterior(on_the_tree(), SEED, runs=2, budget=0.05, tree_share=tree_share))
+    assert chances == ({1, 0.25} if spared else {1})
+
+
+@pytest.mark.slow
 def test_modes_that_are_left_out_are_reported(monkeypatch):
     monkeypatch.setattr(_coverage, "worth_sampling", lambda run, modes: modes[:2])
     for analysis in (pm.fit, pm.marginal_likelihood):
@@ -151,8 +186,7 @@ def test_a_mode_out_of_reach_gets_a_run_or_is_reported(monkeypatch, far_mass, go
         return np.array([True, False])
         yield
 
-    problem = new_problem(pm.Alignment(three_classes()), pm.parse_model("Q(2)", "F81"), branch_prior(5, 0.5))
-    [run] = new_runs(replace(problem, topology=TREE.parent), SEED, 0, 1, 1.0)
+    [run] = new_runs(on_the_tree(), SEED, 0, 1, 1.0)
     monkeypatch.setattr(_warm_up, "_connected", never_connected)
     shares = {0: 1 - far_mass, 1: far_mass}
     modes = [
