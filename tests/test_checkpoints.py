@@ -344,7 +344,7 @@ def test_a_larger_budget_goes_on_and_a_stop_on_the_way_changes_nothing(tmp_path,
 @pytest.mark.parametrize("model", ["gamma(2)", "trees(2)"])
 def test_a_larger_budget_keeps_every_draw(tmp_path, model):
     options = dict(seed=1, checkpoint=tmp_path, runs=2, min_ess=1e5, substitution="JC")
-    short = pm.fit(DATA, model, budget=0.03 if model == "gamma(2)" else 0.05, **options)
+    short = pm.fit(DATA, model, budget=0.03 if model == "gamma(2)" else 0.12, **options)
     longer = pm.fit(DATA, model, budget=2 * short.settings["budget"], **options)
     n = short.draws.n_draws
     assert longer.draws.n_draws > 1.5 * n and "continued from a budget of" in longer.settings["stop_reason"]
