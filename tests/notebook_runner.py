@@ -1,6 +1,6 @@
-"""Run notebooks as `nbdev_test` does, each in a new fork of one process that has loaded the libraries.
+"""Run notebooks as `nbdev_test` does, each in a new fork of one process that has imported the libraries.
 
-That process never runs a cell, so every notebook starts from the same clean state.
+That process never imports the package or runs a cell, so every notebook starts from the same clean state.
 """
 
 import gc
@@ -9,7 +9,6 @@ import io
 import os
 import subprocess
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -39,17 +38,14 @@ class Runner:
 def prepare() -> None:
     """Do once what the libraries would do at their first use in each notebook."""
     import nbdev.test
+    import numba
+    import numpy as np
     from matplotlib.figure import Figure
     from matplotlib_inline.config import InlineBackend
 
-    import phylomix_nb as pm
-
     for library in LIBRARIES:
         importlib.import_module(library)
-    with warnings.catch_warnings(action="ignore"):  # this fit is only to load the compiled kernels
-        pm.fit(
-            pm.datasets.primates().select(range(1, 41)), "Q+t(2)", seed=0, budget=0.001, progress=False
-        ).classify()
+    numba.njit(lambda x: np.exp(x).sum())(np.zeros(1))
     figure = Figure()
     figure.subplots().set_title("$x$")
     figure.savefig(io.BytesIO())

@@ -54,8 +54,8 @@ def test_notebook_runs(notebook, runner, tmp_path):
     [("np.left_over = 1", True), ("assert False", False), ("os._exit(0)", False), ("pd.DataFrame()", False)],
 )
 def test_a_notebook_starts_clean_and_fails_with_any_cell(first, passes, runner, tmp_path):
-    clean = "assert not hasattr(np, 'left_over')"
-    cells = map(new_code_cell, ["import os, numpy as np", clean, first, "import phylomix_nb"])
+    clean = "assert not hasattr(np, 'left_over') and 'phylomix_nb' not in sys.modules"
+    cells = map(new_code_cell, ["import os, sys, numpy as np", clean, first, "import phylomix_nb"])
     nbformat.write(new_notebook(cells=list(cells)), tmp_path / "page.ipynb")
     assert [runner.passes(tmp_path / "page.ipynb", tmp_path / "log") for _ in range(2)] == [passes] * 2
 
