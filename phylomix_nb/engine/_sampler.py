@@ -34,7 +34,7 @@ from phylomix_nb.engine.search._islands import (
     pool_graft_pairs,
     pool_trees,
 )
-from .search._mass import weigh, weigh_all
+from .search._mass import on_one_tree, weigh, weigh_all
 from .search._search import improve_tree, optimise_from
 from .steps._sweep import Trace
 from .target._coordinates import decode, encode
@@ -173,6 +173,8 @@ def _prepare(stopping: Stopping, start: Any, known: Known, earlier: list[LocalMa
     yield within_budget(runs, "looking for modes and good trees")
     if start is None:
         found, coverage = yield from search_together(runs, known, earlier)
+        normals = yield from on_one_tree(runs, found[0].modes)
+        found = [own._replace(for_jumps=normals) for own in found]
     else:
         pairs = zip(runs, starts_for(len(runs), start, problem), strict=True)
         found = yield [_from_start(run, point) for run, point in pairs if point]

@@ -38,7 +38,7 @@ class Strategy:
     slice: float  # the gradients of one task
     # The search
     tree_starts: float  # at most
-    component_starts: int  # in each round
+    component_starts: int  # in each round; on many taxa they cost little beside the round's tree search
     trees_improved: int  # of the highest maxima of a round
     modes_weighed: int  # unless more are nearly as high
     mass_range: float  # modes that are lighter than the heaviest by more, in log units, are not sampled
@@ -66,7 +66,7 @@ def strategy_for(problem: Problem) -> Strategy:
         gradients=600_000 * effort,
         slice=(1.0 if many else 0.2) / seconds,
         tree_starts=2 + 22 * effort**2,
-        component_starts=max(12, round(8 * model.k * min(model.k, 3) * effort**1.5))
+        component_starts=max(12, problem.n_taxa // 5, round(8 * model.k * min(model.k, 3) * effort**1.5))
         if model.exchangeable
         else 4,
         trees_improved=1 + int(4 * effort),

@@ -57,7 +57,8 @@ def _pilots(run: Run, found: SearchResult, guess: Floats) -> Tempering:
         4 * problem.n_taxa, problem.n_taxa / 3, independence=0, adapt=0.1, duration=1.7, goal=0.82
     )
     schedule = schedule._replace(allocated=run.strategy.allocated)
-    laplace = jump_reference(problem, modes, fitted[0].probabilities) if len(modes) > 1 else None
+    for_jumps = found.for_jumps or modes
+    laplace = jump_reference(problem, for_jumps, fitted[0].probabilities) if len(modes) > 1 else None
     adaptation = Adaptation(guides_for(run, maxima), *fitted, schedule, found.graft_pairs, laplace=laplace)
     return Tempering(run, maxima, modes, adaptation, chains, no_sample(modes[0]))
 

@@ -220,13 +220,13 @@ def _part(a: Any, t: int, n: int) -> Any:
 @once
 def tree_part(w: Workspace, t: int) -> Workspace:
     "The workspace of tree `t`. It shares its memory with `w`."
-    n, (children, toward, branch, sides, order) = len(w.tree.sides) // 3, w.tree
+    n = len(w.tree.sides) // 3
     view = View(
-        _part(children, t, n),
-        _part(toward, t, n),
-        _part(branch, t, n),
-        _part(sides, t, n),
-        _part(order, t, n),
+        _part(w.tree.children, t, n),
+        _part(w.tree.toward, t, n),
+        _part(w.tree.branch, t, n),
+        _part(w.tree.sides, t, n),
+        _part(w.tree.order, t, n),
     )
     return Workspace(
         w.counts, _part(w.spans, t, n), w.invariant, w.keep, w.matrices, view,

@@ -57,8 +57,8 @@ class Reference(NamedTuple):
 @inner
 def clades_of(q: Reference, m: int, t: int) -> Clades:
     "The distribution of tree `t` in mode `m`."
-    keys, taxon, first, part, rest, _, _, logs, _ = q.clades
-    return Clades(keys, taxon, first, part, rest, q.chances[m, t], q.supports[m, t], logs, q.escapes[m, t])
+    c, chance, support = q.clades, q.chances[m, t], q.supports[m, t]
+    return Clades(c.keys, c.taxon, c.first, c.part, c.rest, chance, support, c.logs, q.escapes[m, t])
 
 
 @inner

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runs import Run, share_out
+from ..reference._fitting import Laplace
 from ._fusing import REACH, fuse
 from ._mass import MOST_MODES, ModeEstimate, masses, numbered_like, weigh, weigh_all
 from phylomix_nb.engine.search._search import (
@@ -109,6 +110,7 @@ class SearchResult(NamedTuple):
     start: LocalMaximum | None = None  # where its chain goes on from, if not the heaviest mode's maximum
     graft_pairs: GraftPairs = NO_GRAFT_PAIRS
     first_mode: int = 0  # the mode that it goes on from
+    for_jumps: Sequence[Laplace] = ()  # the modes on one tree; by default, each on its own
 
 
 def worth_sampling(run: Run, modes: list[ModeEstimate]) -> list[ModeEstimate]:

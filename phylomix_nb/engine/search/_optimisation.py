@@ -12,7 +12,8 @@ import numpy as np
 
 from ...core._accelerate import Floats, Ints, inner, kernel
 from ...core._linear_algebra import add_scaled, dot, padded
-from ..target._posterior import Posterior, log_posterior, pointer_to
+from ...core._pointers import pointer_to
+from ..target._posterior import Posterior, log_posterior
 
 # %% ../../../nbs/engine/search/00_optimisation.ipynb #ef546bf2
 MEMORY, NOTES, SCALES = 16, 4, 5

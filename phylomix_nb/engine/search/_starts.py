@@ -49,7 +49,8 @@ def vary(problem: Problem, x: Floats, everything: bool, rng: Rng) -> Floats:
         return _split_genes(problem, x, rng)
     model, n_branches, y = problem.model, 2 * problem.n_taxa - 3, x.copy()
     at, label = places_of(model, n_branches), places_by_label(model, n_branches)
-    if not model.exchangeable:
+    afresh, spread = everything or not model.exchangeable, rng.uniform(1, 3) if everything else 1.0
+    if afresh:
         y[label.process] = rng.normal(0, 1, label.process.shape)
     for c in () if not model.exchangeable else range(model.k) if everything else rng.choice(model.k, 1):
         donor, split = rng.integers(model.k), not everything and rng.random() < 0.5
@@ -60,11 +61,11 @@ def vary(problem: Problem, x: Floats, everything: bool, rng: Rng) -> Floats:
         if model.hidden:  # regions with equal weights would stay equal
             y[at.weights[:, c]] += rng.normal(0, 0.5, model.hidden)
         if model.scaling == "free":
-            y[at.speeds[c]] = rng.normal(x[at.speeds[: model.k]].mean(), 1)
+            y[at.speeds[c]] = rng.normal(x[at.speeds[: model.k]].mean(), spread)
         if model.own_lengths:
             typical = np.log(np.exp(x[label.lengths]).mean(0)) if everything else x[label.lengths[donor]]
-            y[label.lengths[c]] = _new_lengths(typical, 1.0, rng)
-    if (everything or not model.exchangeable) and not model.own_lengths:
+            y[label.lengths[c]] = _new_lengths(typical, spread, rng)
+    if afresh and not model.own_lengths:
         y[label.lengths[0]] = _new_lengths(x[label.lengths[0]], 0.5, rng)
     return centred(new_layout(problem), y)
 

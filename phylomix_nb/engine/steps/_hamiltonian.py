@@ -14,7 +14,7 @@ from ..reference._reference import from_whitened, log_reference, whitened_gradie
 from ._state import GRADIENTS, LIKELIHOODS, Chains, Densities, Schedule, Setting, Work
 from ..target._coordinates import FLOOR, log_prior
 from ..target._labels import log_share
-from ..target._posterior import Pointer, log_posterior
+from ..target._posterior import Posterior, log_posterior
 from ...inference._shared_moves import accept
 
 # %% ../../../nbs/engine/steps/02_hamiltonian.ipynb #6b9d4d0a
@@ -36,7 +36,7 @@ def _turn(z: Floats, momentum: Floats, angle: float) -> None:
 
 @paste
 def _leapfrog(
-    post: Pointer, work: Work, trees: Ints, factor: Floats, beta: float, step: float, n: int
+    post: Posterior, work: Work, trees: Ints, factor: Floats, beta: float, step: float, n: int
 ) -> bool:
     "Move z and its momentum, and write the end to `work.x`; False if it ran away."
     f, z, size, sound = work.frame, work.z, len(work.x), True
@@ -73,9 +73,9 @@ def hamiltonian_step(s: Setting, work: Work, chains: Chains, i: int, rng: Rng) -
         if math.isnan(likelihood):
             work.counters[LIKELIHOODS] += 1
             likelihood = log_posterior(post, trial, trees, work.gradient[:0])[1]
-        log_p = log_prior(s.layout, s.values, trial) + likelihood
+        log_p = log_prior(s.post.layout, s.post.values, trial) + likelihood
         log_q = log_reference(q, work.frame, trial, trees, m, z)
-        share = log_share(labels, work.scores, s.values, trees, m)
+        share = log_share(labels, work.scores, s.post.values, trees, m)
         old, new = new, Densities(max(FLOOR, log_p + share), log_q, likelihood)
         gain += sign * (beta * (log_p - log_q) - (dot(z, z, len(z)) + dot(momentum, momentum, len(z))) / 2)
         shares += sign * share

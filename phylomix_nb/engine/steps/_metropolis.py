@@ -32,7 +32,7 @@ from ..target._allocations import allocate
 from ..target._coordinates import FLOOR, lengths_of
 from ..target._labels import log_share
 from ..target._likelihood import keep_trial, mark_all, mark_changes
-from ..target._posterior import Pointer, log_posterior
+from ..target._posterior import Posterior, log_posterior
 from ...inference._shared_moves import acceptance_threshold, pick
 
 # %% ../../../nbs/engine/steps/09_metropolis.ipynb #59941f68
@@ -48,13 +48,13 @@ class Proposal(NamedTuple):
 
 @once
 def accept_or_undo(
-    s: Setting, post: Pointer, work: Work, chains: Chains, i: int, move: Proposal, now: Densities, rng: Rng
+    s: Setting, post: Posterior, work: Work, chains: Chains, i: int, move: Proposal, now: Densities, rng: Rng
 ) -> tuple[bool, Densities]:
     "Whether chain `i`, with the densities `now` under `post`, takes the `move`; and its densities then."
-    x, trees, beta, lk = chains.x[i], chains.parents[i], chains.betas[i], post[0].likelihood
+    x, trees, beta, lk = chains.x[i], chains.parents[i], chains.betas[i], post.likelihood
     t, m, log_ratio, log_q, cost = move
-    lengths = lengths_of(s.layout, x, t, len(trees))
-    new_lengths = lengths_of(s.layout, work.x, t, len(trees))
+    lengths = lengths_of(s.post.layout, x, t, len(trees))
+    new_lengths = lengths_of(s.post.layout, work.x, t, len(trees))
     if log_ratio > -math.inf:
         if t >= 0:
             mark_changes(lk, t, lengths, trees[t], new_lengths, work.trees[t])
@@ -69,7 +69,7 @@ def accept_or_undo(
             gain += (1 - beta) * (log_q - now.reference)
         margin = log_ratio + gain * (s.schedule.tree_power if t >= 0 else 1.0) - acceptance_threshold(rng)
         if beta == 0 or margin + beta * math.lgamma(len(s.labels.owned) + 1.0) > 0:
-            share = log_share(s.labels, work.scores, s.values, work.trees, m) if log_p > FLOOR else 0.0
+            share = log_share(s.labels, work.scores, s.post.values, work.trees, m) if log_p > FLOOR else 0.0
             if beta == 0 or margin + beta * share > 0:
                 copy_state(x, trees, work.x, work.trees)
                 keep_trial(lk)
@@ -90,9 +90,9 @@ def _turns(wanted: float, rng: Rng) -> range:
 
 
 @once
-def _cost(post: Pointer, whole: Pointer, n_nodes: int) -> float:
+def _cost(post: Posterior, whole: Posterior, n_nodes: int) -> float:
     "Of a tree move under `post`, where the `whole` likelihood costs 1. An NNI costs a third of that."
-    lk, size = post[0].likelihood, whole[0].likelihood.pruner.site.size
+    lk, size = post.likelihood, whole.likelihood.pruner.site.size
     w = lk.pruner
     part = (len(w.site) * w.spans[-1, 2] + 1) / (size + 1) if len(w.spans) else 1.0
     return float(part * 100 / (n_nodes + 50) / len(lk.n_todo))
@@ -100,9 +100,9 @@ def _cost(post: Pointer, whole: Pointer, n_nodes: int) -> float:
 
 @paste
 def nni_moves(
-    s: Setting, post: Pointer, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
+    s: Setting, post: Posterior, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
 ) -> Densities:
-    parent, lengths, m = work.trees[t], lengths_of(s.layout, work.x, t, len(work.trees)), chains.modes[i]
+    parent, lengths, m = work.trees[t], lengths_of(s.post.layout, work.x, t, len(work.trees)), chains.modes[i]
     clades, cost = clades_of(s.q, m, t), 0.35 * _cost(post, s.post, len(parent))
     start_tour(work.tour, parent, rng)
     for _ in _turns(s.schedule.nni, rng):
@@ -122,9 +122,9 @@ def nni_moves(
 
 @paste
 def spr_moves(
-    s: Setting, post: Pointer, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
+    s: Setting, post: Posterior, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
 ) -> Densities:
-    parent, lengths, m = work.trees[t], lengths_of(s.layout, work.x, t, len(work.trees)), chains.modes[i]
+    parent, lengths, m = work.trees[t], lengths_of(s.post.layout, work.x, t, len(work.trees)), chains.modes[i]
     guide, cost = one_guide(work.guide, m * len(work.trees) + t), _cost(post, s.post, len(parent))
     for _ in _turns(s.schedule.spr, rng):
         log_ratio = propose_spr(guide, parent, lengths, 0.1 * 10 ** rng.random(), rng)
@@ -134,9 +134,9 @@ def spr_moves(
 
 @paste
 def clade_moves(
-    s: Setting, post: Pointer, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
+    s: Setting, post: Posterior, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
 ) -> Densities:
-    parent, lengths, m = work.trees[t], lengths_of(s.layout, work.x, t, len(work.trees)), chains.modes[i]
+    parent, lengths, m = work.trees[t], lengths_of(s.post.layout, work.x, t, len(work.trees)), chains.modes[i]
     clade_root, cost = 0, _cost(post, s.post, len(parent))
     for turn in _turns(s.schedule.clade, rng):
         if turn % 10 == 0:
@@ -150,7 +150,7 @@ def clade_moves(
 def learned_spr_moves(
     s: Setting, work: Work, chains: Chains, i: int, t: int, now: Densities, rng: Rng
 ) -> Densities:
-    parent, lengths, m = work.trees[t], lengths_of(s.layout, work.x, t, len(work.trees)), chains.modes[i]
+    parent, lengths, m = work.trees[t], lengths_of(s.post.layout, work.x, t, len(work.trees)), chains.modes[i]
     cost = _cost(s.post, s.post, len(parent))
     for _ in _turns(s.schedule.learned, rng):
         log_ratio = propose_learned_spr(s.attachments, work.guide, work.frame.clades, parent, lengths, rng)
@@ -164,7 +164,7 @@ def learned_spr_moves(
 def graft_moves(s: Setting, work: Work, chains: Chains, i: int, now: Densities, rng: Rng) -> Densities:
     "For a state with one tree."
     t = len(work.trees) - 1
-    parent, lengths, m = work.trees[t], lengths_of(s.layout, work.x, t, len(work.trees)), chains.modes[i]
+    parent, lengths, m = work.trees[t], lengths_of(s.post.layout, work.x, t, len(work.trees)), chains.modes[i]
     cost = _cost(s.post, s.post, len(parent))
     for _ in _turns(s.schedule.graft, rng):
         log_ratio = propose_graft(
@@ -177,17 +177,17 @@ def graft_moves(s: Setting, work: Work, chains: Chains, i: int, now: Densities, 
 
 # %% ../../../nbs/engine/steps/09_metropolis.ipynb #d9627607
 @once
-def _start_from(post: Pointer, work: Work, now: Densities) -> Densities:
+def _start_from(post: Posterior, work: Work, now: Densities) -> Densities:
     "The densities with the likelihood of `post`, whose messages are then those of the state."
     likelihood = log_posterior(post, work.x, work.trees, work.gradient[:0])[1]
-    keep_trial(post[0].likelihood)
+    keep_trial(post.likelihood)
     work.counters[LIKELIHOODS] += 1
     return Densities(max(FLOOR, now.posterior - now.likelihood + likelihood), now.reference, likelihood)
 
 
 @once
-def _allocate(whole: Pointer, given: Pointer, rng: Rng) -> None:
-    allocate(whole[0].likelihood.pruner, given[0].likelihood.pruner, rng)
+def _allocate(whole: Posterior, given: Posterior, rng: Rng) -> None:
+    allocate(whole.likelihood.pruner, given.likelihood.pruner, rng)
 
 
 @paste

@@ -19,9 +19,9 @@ from ...inference._shared_moves import accept
 def relabelling_step(s: Setting, work: Work, chains: Chains, i: int, rng: Rng) -> None:
     q, labels, z, frame, scores = s.q, s.labels, work.z, work.frame, work.scores
     x, trees, beta, old_mode = chains.x[i], chains.parents[i], chains.betas[i], chains.modes[i]
-    if log_prior(s.layout, s.values, x) > FLOOR:
+    if log_prior(s.post.layout, s.post.values, x) > FLOOR:
         copy_state(work.x, work.trees, x, trees)
-        old_share = log_share(labels, scores, s.values, trees, old_mode)
+        old_share = log_share(labels, scores, s.post.values, trees, old_mode)
         m, share = draw_labelling(labels, scores, x, work.x, rng)
         change, moved = old_share - share, m != old_mode
         for j in range(len(scores.order)):

@@ -18,9 +18,8 @@ from ._graft_proposal import GraftPairs
 from ._learned_spr import Attachments
 from ._nni import Tour, new_tour
 from ._spr import Bits, Guide, new_guide
-from ..target._coordinates import Layout
 from ..target._labels import Labels, LabelScratch, new_label_scratch
-from ..target._posterior import Pointer
+from ..target._posterior import Posterior
 
 # %% ../../../nbs/engine/steps/00_state.ipynb #4aa5857b
 class Chains(NamedTuple):
@@ -56,10 +55,8 @@ class Schedule(NamedTuple):
 
 
 class Setting(NamedTuple):
-    post: Pointer
-    given: Pointer  # the same, given allocations
-    layout: Layout  # these two are the posterior's
-    values: Floats
+    post: Posterior
+    given: Posterior  # the same, given allocations
     q: Reference
     laplace: Reference  # for mode jumps
     labels: Labels

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core._accelerate import Floats, Ints, Rng, bare_kernel, inner, paste, reseeded
+from ...core._pointers import pointer_to
 from ..reference._reference import Reference
 from ._graft_proposal import NO_GRAFT_PAIRS, GraftPairs
 from ._hamiltonian import hamiltonian_step
@@ -31,7 +32,7 @@ from phylomix_nb.engine.steps._state import (
 from ..target._allocations import given_allocations
 from ..target._coordinates import FLOOR, as_trees
 from ..target._labels import Labels, has_choice
-from ..target._posterior import Posterior, new_posterior, pointer_to
+from ..target._posterior import new_posterior
 from ...inference._shared_moves import accept
 from ...model.mixtures import Problem
 
@@ -86,22 +87,19 @@ def _sweep(s: Setting, work: Work, chains: Chains, trace: Trace, sweep: int, row
 
 @bare_kernel
 def _sweeps(
-    posts: tuple[Posterior, Posterior],
-    adaptation: Any,
+    setting: Setting,
     work: Work,
     chains: Chains,
     trace: Trace,
     clock: tuple[int, int],
     rng: Rng,
 ) -> None:
-    (post, given), (q, laplace, labels, schedule, graft_pairs, attachments) = posts, adaptation
-    whole, part, layout = pointer_to(post), pointer_to(given), post.layout
-    s = Setting(whole, part, layout, post.values, q, laplace, labels, schedule, graft_pairs, attachments)
-    (done, thin), likelihoods = clock, work.likelihoods
+    s, scratch, states = pointer_to(setting), pointer_to(work), pointer_to(chains)
+    done, thin = clock
     for sweep in range(len(trace.log_ratio)):
         row = (done + sweep) // thin - done // thin if (done + sweep + 1) % thin == 0 else -1
-        _sweep(s, work, chains, trace, sweep, row, rng)
-        swap_step(chains, likelihoods, trace.log_ratio[sweep], (done + sweep) % 2, rng)
+        _sweep(s, scratch, states, trace, sweep, row, rng)
+        swap_step(states, work.likelihoods, trace.log_ratio[sweep], (done + sweep) % 2, rng)
 
 # %% ../../../nbs/engine/steps/10_sweep.ipynb #1425d266
 class Adaptation(NamedTuple):
@@ -129,24 +127,20 @@ def advance(
     )
     given = given_allocations(post) if schedule.allocated else post
     laplace = (adaptation.laplace or adaptation.reference)._replace(free=False)  # a mode jump draws no tree
-    steering = tuple(
-        map(
-            _writable,
-            (
-                adaptation.reference,
-                laplace,
-                adaptation.labels,
-                schedule,
-                adaptation.graft_pairs,
-                adaptation.attachments,
-            ),
-        )
+    steering = (
+        adaptation.reference,
+        laplace,
+        adaptation.labels,
+        schedule,
+        adaptation.graft_pairs,
+        adaptation.attachments,
     )
+    setting = Setting(post, given, *map(_writable, steering))
     work, n_chains = new_work(chains, adaptation.labels, adaptation.bits), len(chains.betas)
     kept = (sweeps.stop // thin - sweeps.start // thin, int((chains.betas == 1).sum()))
     states = np.zeros((*kept, len(work.x))), np.zeros(kept + work.trees.shape, np.int32), np.zeros(kept, int)
     trace = Trace(np.zeros((len(sweeps), n_chains)), *states, np.zeros(kept))
-    _sweeps((post, given), steering, work, chains, trace, (sweeps.start, thin), reseeded(seed))
+    _sweeps(setting, work, chains, trace, (sweeps.start, thin), reseeded(seed))
     chains = chains._replace(parents=chains.parents.reshape(n_chains, *shape))
     trace = trace._replace(parents=trace.parents.reshape(kept + shape))
     return {
