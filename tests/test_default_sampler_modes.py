@@ -15,10 +15,14 @@ from phylomix_nb.data.trees import random_topology
 from phylomix_nb.engine import _evidence, _runs, _sampler, _warm_up
 from phylomix_nb.engine._runs import new_runs
 from phylomix_nb.engine._sampler import _from_start
+from phylomix_nb.engine._stopping import Stopping
 from phylomix_nb.engine.reference._fitting import jump_reference, laplace
 from phylomix_nb.engine.search import _coverage
-from phylomix_nb.engine.search._starts import bootstrap_start
+from phylomix_nb.engine.search._mass import weigh
+from phylomix_nb.engine.search._search import optimise_from, search_trees
+from phylomix_nb.engine.search._starts import bootstrap_start, vary
 from phylomix_nb.engine.target._coordinates import encode, point_at
+from phylomix_nb.model._layout import places_of
 from phylomix_nb.model._regions import model_for, new_problem
 from phylomix_nb.model.mixtures import branch_prior, make_parameters, sample_prior
 from phylomix_nb.runtime._tasks import execute
@@ -285,6 +289,65 @@ def test_a_starved_budget_is_flagged(budget):
     assert not fit.converged and "budget" in fit.settings["stop_reason"]
     with pytest.warns(pm.ConvergenceWarning, match="budget"):
         assert not pm.marginal_likelihood(primates, "Q(3)", **options).reliable
+
+
+@pytest.mark.slow
+def test_modes_that_were_found_on_different_trees_are_alike_to_a_jump(monkeypatch):
+    """On any one tree, the three rotations of A, C and G have modes of the same width."""
+    rng, turns = np.random.default_rng(SEED), [str.maketrans("ACG", to) for to in ("ACG", "CGA", "GAC")]
+    tree, lengths = random_topology(60, rng), rng.exponential(0.02, 117)
+    truth = make_parameters(pm.parse_model("homogeneous", "F81"), tree, lengths, freqs=[7, 1, 1, 1])
+    rows = pm.simulate(truth, 60, seed=rng).alignment.sequences
+    data = pm.Alignment({name: "".join(map(row.translate, turns)) for name, row in rows.items()})
+    problem = new_problem(data, model_for(data, "Q(2)", "F81"), branch_prior(60))
+
+    def each_from_a_fresh_tree(runs, *known):
+        modes = []
+        for base in range(3):
+            freqs = [np.roll([7, 1, 1], base).tolist() + [1], np.roll([1, 4, 4], base).tolist() + [1]]
+            point = make_parameters(problem.model, tree, lengths, freqs=freqs, weights=[1, 2])
+            like = yield from optimise_from(runs[0], [encode(problem, point)], [tree])
+            modes.append((yield from weigh(runs[0], (yield from search_trees(runs[0], *like))[0])))
+        return [_coverage.SearchResult(modes, [])], _coverage.Coverage(0, 0, False)
+
+    monkeypatch.setattr(_sampler, "search_together", each_from_a_fresh_tree)
+    stopping = Stopping(new_runs(problem, SEED, 0, 1, 0.05), 100, [0.05])
+    [t] = execute(_sampler._prepare(stopping, None, (), [])).team
+    q = t.adaptation.laplace
+    assert len({maximum.clades.tobytes() for maximum in t.maxima}) == 3
+    assert (q.slot == q.slot[0]).all() and np.ptp(q.log_norm - np.log(q.probabilities)) < 0.5
+
+
+def test_a_start_that_replaces_every_component_forgets_their_shape_too():
+    data, rng = pm.datasets.primates(), np.random.default_rng(SEED)
+    problem = new_problem(data, model_for(data, "Q+s(3)+G"), branch_prior(9))
+    x = encode(problem, sample_prior(problem.model, 9, problem.prior, rng))
+    [shape] = set(places_of(problem.model, 15).shapes)
+    x[shape] = -3
+    assert vary(problem, x, False, rng)[shape] == -3
+    assert abs(np.mean([vary(problem, x, True, rng)[shape] for _ in range(100)])) < 0.45
+
+
+@pytest.mark.parametrize("plan", [_sampler.sample_posterior, _evidence.generalised_steppingstone])
+def test_a_search_that_a_raised_budget_repeats_has_the_whole_budget(monkeypatch, plan):
+    class Repeated(Exception):
+        """Ends the plan."""
+
+    def first_budget(budget):
+        return 1e-9
+        yield
+
+    def search(runs, *known):
+        if runs[0].tasks:
+            raise Repeated(max(run.spent for run in runs))
+        return (yield from _coverage.search_together(runs, *known))
+
+    module = _sampler if plan is _sampler.sample_posterior else _evidence
+    monkeypatch.setattr(module, "recorded", first_budget)
+    monkeypatch.setattr(module, "search_together", search)
+    with pytest.raises(Repeated) as stopped:
+        execute(plan(on_the_tree(), SEED, runs=2))
+    assert stopped.value.args == (0,)
 
 
 def test_a_jump_matches_the_invariant_component_with_the_slow_one_that_takes_its_part():

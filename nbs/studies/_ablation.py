@@ -104,30 +104,34 @@ def _pooled_runs(problem: Problem) -> Plan[list[Tempering]]:
 
 
 @functools.cache
-def _saved(data: str, model: str) -> list[Tempering]:
-    """Runs as a fit leaves them. On DS1 it has no need to explore."""
-    if data == "DS1.fasta":
-        return execute(_pooled_runs(_problem(data, model)), jobs=1)
-    return explored_runs(read_data(data), model)
+def _saved(data: str, model: str, explored: bool) -> list[Tempering]:
+    if explored:
+        return explored_runs(read_data(data), model)
+    return execute(_pooled_runs(_problem(data, model)), jobs=1)
 
 
-def measure_moves(data: str, model: str, change: str, seconds: float) -> Row:
-    team = copy.deepcopy(_saved(data, model))
+def measure_moves(data: str, model: str, change: str, seconds: float, explored: bool) -> Row:
+    team = copy.deepcopy(_saved(data, model, explored))
     for t in team:
         CHANGES[change](t)
     return autocorrelation_times(**timed_draws(team, seconds))
 
 
 def moves(table: Table) -> None:
-    for data, model, seconds in (("DS1.fasta", "homogeneous", 1.5), ("Seago_2011.nex", "gamma(4)", 16)):
+    for data, model, seconds, explored in (
+        ("DS1.fasta", "homogeneous", 3, False),
+        ("flu75.fasta", "homogeneous", 6, False),
+        ("Seago_2011.nex", "gamma(4)", 50, True),
+    ):
         for change in CHANGES:
-            table.fill(measure_moves, {"data": data, "model": model, "change": change}, seconds=seconds)
+            key = {"data": data, "model": model, "change": change}
+            table.fill(measure_moves, key, seconds=seconds, explored=explored)
 
 
 def measure_release(data: str, model: str, code: str, seconds: float) -> Row:
     """The mixing of this version, or of the checkout that PHYLOMIX_RELEASED names."""
     if code == "this":
-        return measure_moves(data, model, "none", seconds)
+        return measure_moves(data, model, "none", seconds, explored=True)
     if "PHYLOMIX_RELEASED" not in os.environ:
         raise Unavailable(f"needs a checkout of {code} in the folder that PHYLOMIX_RELEASED names")
     with tempfile.TemporaryDirectory() as folder:

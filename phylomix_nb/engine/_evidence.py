@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from ..core._accelerate import Floats
-from ._runs import Tempering, cut_short, join, new_runs, raise_budget, within_budget
+from phylomix_nb.engine._runs import (
+    Tempering,
+    cut_short,
+    join,
+    new_runs,
+    raise_budget,
+    start_again,
+    within_budget,
+)
 from ._warm_up import warm_up
 from .search._coverage import Known, search_together
 from .search._islands import pool_trees
@@ -132,6 +140,7 @@ def generalised_steppingstone(
     each, team = new_runs(problem, seed, 1, runs, granted), None
     while True:
         if team is None:
+            start_again(each, granted)
             yield within_budget(each, f"looking for the modes of {problem.model}")
             found, coverage = yield from search_together(each, known)
             yield within_budget(each, f"tuning the sampler for {problem.model}")

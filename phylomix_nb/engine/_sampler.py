@@ -14,7 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from ._runs import Run, Tempering, cut_short, join, new_runs, raise_budget, within_budget
+from phylomix_nb.engine._runs import (
+    Run,
+    Tempering,
+    cut_short,
+    join,
+    new_runs,
+    raise_budget,
+    start_again,
+    within_budget,
+)
 from ._stopping import Stopping
 from ._warm_up import warm_up
 from phylomix_nb.engine.search._coverage import (
@@ -203,19 +212,18 @@ def sample_posterior(
     "Sample until the diagnostics pass or the budget ends; return the assessed draws, and which it was."
     budgets = [(yield from recorded(budget))]
     each = new_runs(problem, seed, 0, runs, budgets[0])
-    stopping = Stopping(each, min_ess, budgets, tree_share)
     sampling: _Sampling | None = None
     earlier: list[LocalMaximum] = []  # what a restart goes on from
     while True:
         if sampling is None:
-            sampling = yield from _prepare(stopping, start, known, earlier)
+            start_again(each, budgets[-1])
+            sampling = yield from _prepare(
+                Stopping(each, min_ess, budgets, tree_share), start, known, earlier
+            )
             again = cut_short(each) or bool(sampling.doubts)
         found, why = yield from sampling.go_on(may_restart=start is None and not earlier)
         if not why:
             earlier, sampling = [*sampling.discovered, *sampling.team[0].maxima], None
-            for run in each:
-                run.spent, run.limit = 0.0, run.strategy.gradients * budgets[-1]
-            stopping = Stopping(each, min_ess, budgets, tree_share)
             continue
         if start is not None:
             checkers = [

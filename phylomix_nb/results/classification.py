@@ -14,6 +14,7 @@ from ..core.errors import PhylomixError
 from ..data.alignment import Alignment
 from ..inference.checks._classes import by_class
 from ..inference.checks._relabelling import Region, responsibilities
+from ..inference.checks._sites import site_spreads
 from ..inference.draws import Draws
 from ..model._evaluation import membership
 from ..model._genes import gene_responsibilities
@@ -115,8 +116,9 @@ def _spread_between_runs(alignment: Alignment, draws: Draws, classes: NDArray[np
 
     some = slice(0, None, -(-draws.n_draws // 250))
     runs = (classify(alignment, draws.select(runs=[run], draws=some)) for run in range(draws.n_runs))
-    p = pd.concat(_by_class(table, classes).filter(regex=r"^p\d+$") for table in runs)
-    return p.groupby(level=0, sort=False).std().max(axis=1).rename("spread")
+    p = [_by_class(table, classes).filter(regex=r"^p\d+$") for table in runs]
+    spreads = site_spreads(np.array(p).swapaxes(1, 2)[:, None])
+    return pd.Series(np.resize(spreads, len(p[0])), p[0].index, name="spread")  # all NaN for one run
 
 # %% ../../nbs/results/00_classification.ipynb #55ae75d4
 def region_means(alignment: Alignment, sites: pd.DataFrame) -> pd.DataFrame:
