@@ -114,6 +114,7 @@ MADE_UP = {
         {"leaps": 5},
         [dict(taxa=n, patterns=50, k=3, sweep_ms=n, messages=n, megabytes=n) for n in (20, 60)],
     ),
+    "release_scaling": ({}, [dict(taxa=n, patterns=50, sweep_ms=2 * n, megabytes=n) for n in (20, 60)]),
     "many_taxa": ({"sites": 30, "budget": 0.02}, [dict(FIT, seconds=9.0, megabytes=9.0)]),
     "memory": ({"model": "Q+t(3)", "taxa": 16}, [dict(sites=50, draws=10, megabytes=1.0)]),
     "startup": ({}, [dict(what="phylomix --help", wall_seconds=0.1)]),

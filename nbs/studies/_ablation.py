@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from _instruments import data_file, read_data, stopwatch
 from _saved_runs import SEEDS, explored_runs, timed_draws
-from _tables import Row, Table, Unavailable
+from _tables import Row, Table, Unavailable, read
 
 import phylomix_nb as pm
 from phylomix_nb.engine import _sampler, _warm_up
@@ -128,16 +128,22 @@ def moves(table: Table) -> None:
             table.fill(measure_moves, key, seconds=seconds, explored=explored)
 
 
+def _run_released(script: str | Path, *arguments: Any) -> None:
+    """With the package of the checkout that PHYLOMIX_RELEASED names. A relative `script` is its own, too."""
+    if not (checkout := os.environ.get("PHYLOMIX_RELEASED")):
+        raise Unavailable("needs a checkout of 6cc40fd in the folder that PHYLOMIX_RELEASED names")
+    command = [sys.executable, str(Path(checkout, script)), *map(str, arguments)]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": checkout}, check=True)
+
+
 def measure_release(data: str, model: str, code: str, seconds: float) -> Row:
-    """The mixing of this version, or of the checkout that PHYLOMIX_RELEASED names."""
     if code == "this":
         return measure_moves(data, model, "none", seconds, explored=True)
-    if "PHYLOMIX_RELEASED" not in os.environ:
-        raise Unavailable(f"needs a checkout of {code} in the folder that PHYLOMIX_RELEASED names")
     with tempfile.TemporaryDirectory() as folder:
-        script, out = Path(__file__).with_name("_saved_runs.py"), Path(folder, "draws.npz")
-        command = [sys.executable, str(script), str(data_file(data)), model, str(seconds), str(out)]
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": os.environ["PHYLOMIX_RELEASED"]}, check=True)
+        out = Path(folder, "draws.npz")
+        _run_released(
+            Path(__file__).resolve().with_name("_saved_runs.py"), data_file(data), model, seconds, out
+        )
         with np.load(out) as found:
             return autocorrelation_times(found["parents"], float(found["seconds"]))
 
@@ -147,6 +153,17 @@ def release(table: Table) -> None:
         table.fill(
             measure_release, {"data": "Seago_2011.nex", "model": "gamma(4)", "code": version}, seconds=40
         )
+
+
+def measure_release_scaling(code: str) -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        _run_released("nbs/studies/benchmarks.py", "--out", folder, "bench_scaling")
+        found = read("bench_scaling", Path(folder))[["taxa", "patterns", "sweep_ms", "megabytes"]]
+    return [{str(name): value for name, value in row.items()} for row in found.to_dict("records")]
+
+
+def release_scaling(table: Table) -> None:
+    table.fill(measure_release_scaling, {"code": "6cc40fd"})
 
 
 def measure_allocations(data: str, model: str, sweeps: int) -> list[Row]:
@@ -262,4 +279,4 @@ def errors(table: Table) -> None:
             )
 
 
-PARTS = moves, release, allocations, starts, ablation, errors
+PARTS = release_scaling, moves, release, allocations, starts, ablation, errors
