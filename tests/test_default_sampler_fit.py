@@ -122,7 +122,7 @@ AWKWARD = {
     "never constant": (columns(*["ACGTA", "CATGG"] * 200), "homogeneous+I", {"substitution": "JC"}),
     "fixed topology": (SMALL, "Q+t(2)", {"tree": "(a,d,(b,(c,e)));"}),
     "identical components": (SMALL, "Q(3)", {"substitution": "JC"}),
-    "ten components": (SMALL, "Q+t(10)+I", {}),
+    "ten components": (SMALL, "Q+t(10)+I", {"budget": 0.02}),  # its labels can hold it for 30 sweeps
     "thirty-two categories": (SMALL, "gamma(32)", {}),
     "short branches": (SMALL, "Q(2)", {"eta": 1e6}),
     "long branches": (SMALL, "gamma(2)", {"eta": 1e-4}),
