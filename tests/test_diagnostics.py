@@ -220,7 +220,7 @@ def test_a_site_outside_the_subsample_is_checked_too(monkeypatch):
     for module in (_relabelling, _sites):
         monkeypatch.setattr(module, "responsibilities", doctored)
     (reason,) = assess(problem, draws).diagnostics.reasons
-    assert "classify some sites differently" in reason
+    assert "classify some sites differently" in reason and "on 64 of the 65" in reason
 
 
 def test_runs_that_disagree_are_not_blurred_into_one_class_that_is_settled():

@@ -195,7 +195,8 @@ def _diagnose(
         checks["genes"] = Check("largest spread of a gene probability", sites, _MAX_SPLIT_SPREAD)
     elif subsample.size:
         if not faults and sites <= MAX_SITE_SPREAD:  # the dearer check waits until then
-            sites = max(sites, spread_of_all_sites(problem, draws, classes))
+            spreads = np.append(spreads, spread_of_all_sites(problem, draws, classes))
+            sites = float(spreads.max())
         checks["sites"] = Check("largest spread of a site probability", sites, MAX_SITE_SPREAD)
     said = check_reasons(checks, names, measures, spreads)
     reasons, unsettled = _judge(draws, modes, faults, checks, said)
