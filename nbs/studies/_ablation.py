@@ -119,8 +119,8 @@ def measure_moves(data: str, model: str, change: str, seconds: float, explored: 
 
 def moves(table: Table) -> None:
     for data, model, seconds, explored in (
-        ("DS1.fasta", "homogeneous", 3, False),
-        ("flu75.fasta", "homogeneous", 6, False),
+        ("DS1.fasta", "homogeneous", 15, False),
+        ("flu75.fasta", "homogeneous", 12, False),
         ("Seago_2011.nex", "gamma(4)", 50, True),
     ):
         for change in CHANGES:
